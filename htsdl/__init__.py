@@ -1,0 +1,45 @@
+"""Fast, coherent forecasts for very many time series that must add up."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from htsdl.clustering.kmeans import SoftDTWKMeans as SoftDTWKMeans
+    from htsdl.data.example import example as example
+    from htsdl.data.read import read as read
+    from htsdl.errors import HtsdlError as HtsdlError
+    from htsdl.hierarchy.hierarchy import Hierarchy as Hierarchy
+    from htsdl.pipeline.pipeline import Pipeline as Pipeline
+    from htsdl.pipeline.pipeline import load as load
+    from htsdl.reconciliation.reconcile import reconcile as reconcile
+    from htsdl.softdtw.functional import pairwise_divergence as pairwise_divergence
+    from htsdl.softdtw.functional import soft_dtw as soft_dtw
+    from htsdl.softdtw.functional import soft_dtw_divergence as soft_dtw_divergence
+
+__version__ = "0.1.0"
+
+# Resolved on first use, so that `htsdl --help` answers without loading torch.
+_EXPORTS = {
+    "Hierarchy": "hierarchy.hierarchy",
+    "HtsdlError": "errors",
+    "Pipeline": "pipeline.pipeline",
+    "SoftDTWKMeans": "clustering.kmeans",
+    "example": "data.example",
+    "load": "pipeline.pipeline",
+    "pairwise_divergence": "softdtw.functional",
+    "read": "data.read",
+    "reconcile": "reconciliation.reconcile",
+    "soft_dtw": "softdtw.functional",
+    "soft_dtw_divergence": "softdtw.functional",
+}
+__all__ = list(_EXPORTS)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _EXPORTS:
+        raise AttributeError(f"module 'htsdl' has no attribute {name!r}")
+    return getattr(import_module(f"htsdl.{_EXPORTS[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

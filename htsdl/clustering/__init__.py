@@ -1,0 +1,1 @@
+"""Clustering each level of a hierarchy."""

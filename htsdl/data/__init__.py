@@ -1,0 +1,1 @@
+"""Tables in, panels out: readers, calendars, simulators and the example."""

@@ -1,0 +1,109 @@
+"""What every forecaster takes and gives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from htsdl.data.calendar import Calendar
+from htsdl.training.runtime import Runtime
+
+
+@dataclass(frozen=True)
+class SeriesBatch:
+    """Series to forecast: cluster means, nodes, or both.
+
+    `values` is float64 `[series, time]`, NaN before a series starts and wherever it is unobserved; a row may be all
+    NaN. `ids` `[series]` name the rows, stably from one panel to the next. `level` `[series]` is the hierarchy level
+    that a row belongs to, and `is_mean` `[series]` marks cluster means, which are scaled and so never counts.
+    `covariates` is `[series, time + step, covariate]`.
+    """
+
+    values: Tensor
+    calendar: Calendar
+    ids: np.ndarray
+    level: Tensor
+    is_mean: Tensor
+    covariates: Tensor | None = None
+
+    @classmethod
+    def of(cls, values: Tensor, calendar: Calendar) -> SeriesBatch:
+        """Unrelated series, named by position."""
+        level = torch.zeros(len(values), dtype=torch.long, device=values.device)
+        return cls(values, calendar, np.arange(len(values)).astype(str).astype(object), level, level.bool())
+
+    def until(self, origin: int) -> SeriesBatch:
+        """What was known before column `origin`."""
+        return replace(self, values=self.values[:, :origin])
+
+
+@dataclass(frozen=True)
+class PastForecasts:
+    """Forecasts `mean` `[origin, series, step]`, each made from the columns before its origin alone.
+
+    `origins` ascend. Steps may reach past the data's end, and a series that had not started has NaN.
+    """
+
+    origins: tuple[int, ...]
+    mean: Tensor
+
+    def actuals(self, values: Tensor) -> Tensor:
+        """What `values` `[series, time]` held at those dates, in the shape of `mean`; NaN past the end."""
+        horizon = self.mean.shape[-1]
+        padded = torch.nn.functional.pad(values[:, self.origins[0] :], (0, horizon), value=torch.nan)
+        return torch.stack([padded[:, origin - self.origins[0] :][:, :horizon] for origin in self.origins])
+
+
+@dataclass(frozen=True)
+class BaseForecast:
+    """Forecasts that need not add up, in float64.
+
+    `mean` and `deviation` (the error's standard deviation) are finite and `[series, step]`. `residuals`
+    `[series, time]` are one-step errors, actual minus forecast, over the latest columns, NaN where there are none.
+    `past` holds forecasts from earlier origins, on which later stages validate. `impulse` `[series, step]` is how
+    much of a one-step error remains after 0, 1, ... steps, from which the covariance across steps follows.
+    """
+
+    mean: Tensor
+    deviation: Tensor
+    residuals: Tensor
+    past: PastForecasts | None = None
+    impulse: Tensor | None = None
+
+    def step_covariance(self) -> Tensor:
+        """`[series, step, step]`: the covariance of each series' errors across the horizon.
+
+        Without `impulse`, errors are taken to accumulate as the growth of `deviation` implies.
+        """
+        impulse = self.impulse
+        if impulse is None:
+            variance = self.deviation.square().cummax(1).values
+            impulse = variance.diff(dim=1, prepend=torch.zeros_like(variance[:, :1])).sqrt()
+        impulse = torch.cat([torch.where(impulse[:, :1] == 0, 1.0, impulse[:, :1]), impulse[:, 1:]], 1)
+        steps = torch.arange(impulse.shape[1], device=impulse.device)
+        lag = steps[:, None] - steps
+        factor = impulse[:, lag.clamp(min=0)] * (lag >= 0)
+        factor = factor * (self.deviation / factor.norm(dim=2))[..., None]
+        return factor @ factor.mT
+
+
+class Forecaster(Protocol):
+    def fit(self, series: SeriesBatch, horizon: int, runtime: Runtime) -> BaseForecast:
+        """Learn from `series`, and return what `predict` would give for them."""
+
+    def predict(self, series: SeriesBatch, horizon: int) -> BaseForecast:
+        """Forecast without refitting. The rows and the length may differ from those that `fit` saw."""
+
+
+def validation_origins(length: int, horizon: int, count: int) -> tuple[int, ...]:
+    """Up to `count` origins for `PastForecasts`, evenly spaced over the latest horizons and never in the first third.
+
+    They depend on the length and the horizon alone, so that every stage validates on the same windows.
+    """
+    reach = min(max(4 * horizon, 24), length - max(-(-length // 3), 2))
+    stride = max(1, -(-reach // count))
+    return tuple(range(length - stride, length - reach - 1, -stride))[::-1] if reach > 0 else ()

@@ -1,0 +1,1 @@
+"""Which series add up to which: formulas, nodes, levels and summing matrices."""

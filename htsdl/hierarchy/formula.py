@@ -1,0 +1,60 @@
+"""The structure formula: `/` nests, `*` crosses, and `/` binds tighter."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from htsdl.errors import HtsdlError
+
+MAX_LEVELS = 256
+_EXAMPLE = "Name key columns, with / to nest and * to cross, such as 'state/store*dept'."
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The key columns, and for each level the keys that it keeps. The total is first and the bottom last."""
+
+    keys: tuple[str, ...]
+    levels: tuple[tuple[str, ...], ...]
+
+
+def parse_structure(structure: str | Sequence[str | Sequence[str]], max_levels: int = MAX_LEVELS) -> Structure:
+    """Read a formula, or a list of levels, each a list of keys. The total and the bottom are added if absent."""
+    if isinstance(structure, str):
+        return _from_formula(structure, max_levels)
+    if not isinstance(structure, Sequence):
+        raise HtsdlError(f"The structure must be a formula or a list of levels, not {structure!r}. {_EXAMPLE}")
+    listed = [[level] if isinstance(level, str) else level for level in structure]
+    if not all(isinstance(level, Sequence) and all(isinstance(key, str) and key for key in level) for level in listed):
+        raise HtsdlError(f"Each level of the structure must be a list of column names, but it is {structure!r}.")
+    keys = tuple(dict.fromkeys(key for level in listed for key in level))
+    ordered = [(), *(tuple(key for key in keys if key in level) for level in listed), keys]
+    levels = tuple(sorted(dict.fromkeys(ordered), key=len))
+    _check_level_count(len(levels), max_levels)
+    return Structure(keys, levels)
+
+
+def _from_formula(formula: str, max_levels: int) -> Structure:
+    if not formula.strip():
+        return Structure((), ((),))
+    chains = [[key.strip() for key in chain.split("/")] for chain in formula.split("*")]
+    keys = tuple(key for chain in chains for key in chain)
+    if "" in keys:
+        raise HtsdlError(f"The structure {formula!r} has a / or * with no name beside it. {_EXAMPLE}")
+    if repeated := sorted({key for key in keys if keys.count(key) > 1}):
+        raise HtsdlError(f"The structure {formula!r} names {repeated[0]!r} more than once. Name each key once.")
+    _check_level_count(math.prod(len(chain) + 1 for chain in chains), max_levels)
+    levels = [
+        tuple(key for chain, depth in zip(chains, depths[::-1]) for key in chain[:depth])
+        for depths in itertools.product(*(range(len(chain) + 1) for chain in reversed(chains)))
+    ]
+    return Structure(keys, tuple(sorted(levels, key=len)))
+
+
+def _check_level_count(count: int, max_levels: int) -> None:
+    if count > max_levels:
+        raise HtsdlError(
+            f"The structure has {count} levels, past the limit of {max_levels}. "
+            "Nest some keys with / instead of crossing them, or list the levels that you need."
+        )

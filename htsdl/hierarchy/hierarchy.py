@@ -1,0 +1,221 @@
+"""Nodes, levels and the summing matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from torch import Tensor
+
+from htsdl.errors import HtsdlError, choices
+from htsdl.hierarchy.formula import Structure
+from htsdl.hierarchy.sparse import SparseMap
+
+TOTAL = "total"
+
+
+@dataclass(frozen=True)
+class Level:
+    """The nodes `start:stop`, which keep `keys` apart and sum over all other keys."""
+
+    name: str
+    keys: tuple[str, ...]
+    start: int
+    stop: int
+
+    @property
+    def nodes(self) -> slice:
+        return slice(self.start, self.stop)
+
+    def __len__(self) -> int:
+        return self.stop - self.start
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Hierarchy:
+    """One or, with `per`, many hierarchies. Nodes run level by level, coarsest first and bottom last.
+
+    `summing_matrix` is `[node, bottom]`. `nodes` has a row for each node and a categorical column for each key, null
+    where the node sums over that key.
+    """
+
+    summing_matrix: sp.csr_matrix
+    nodes: pd.DataFrame
+    levels: tuple[Level, ...]
+    per: str | None = None
+
+    @classmethod
+    def from_keys(cls, bottom: pd.DataFrame, structure: Structure, per: str | None = None) -> Hierarchy:
+        """From the distinct, non-null keys of the bottom series, whose order is kept. Upper nodes are sorted."""
+        owner = (per,) if per else ()
+        columns = {key: pd.Categorical(bottom[key]) for key in (*owner, *structure.keys)}
+        n_bottom = len(bottom)
+        levels, rows, firsts = [], [], []
+        start = 0
+        for kept in structure.levels:
+            keys = (*owner, *kept)
+            group = first = np.arange(n_bottom)
+            if len(keys) < len(columns):
+                group, first = _group([columns[key] for key in keys], n_bottom)
+            levels.append(Level("/".join(keys) or TOTAL, keys, start, start + len(first)))
+            rows.append(start + group)
+            firsts.append(first)
+            start += len(first)
+        entries = np.concatenate(rows), np.tile(np.arange(n_bottom), len(levels))
+        summing = sp.csr_matrix((np.ones(len(entries[0])), entries), shape=(start, n_bottom))
+        nodes = {}
+        for key, column in columns.items():
+            codes = [column.codes[i] if key in level.keys else np.full(len(i), -1) for level, i in zip(levels, firsts)]
+            nodes[key] = pd.Categorical.from_codes(np.concatenate(codes), dtype=column.dtype)
+        return cls(summing, pd.DataFrame(nodes, index=pd.RangeIndex(start)), tuple(levels), per)
+
+    @classmethod
+    def from_summing_matrix(cls, S: np.ndarray | Tensor | sp.spmatrix) -> Hierarchy:
+        """From a dense or sparse `[node, bottom]` matrix whose last rows are the identity.
+
+        Consecutive rows that share no bottom series form a level.
+        """
+        summing = sp.csr_matrix(S.detach().cpu().numpy() if isinstance(S, Tensor) else S, dtype=np.float64, copy=True)
+        summing.eliminate_zeros()
+        n_nodes, n_bottom = summing.shape
+        n_upper = n_nodes - n_bottom
+        if n_bottom == 0 or n_upper < 0 or (summing[n_upper:] != sp.identity(n_bottom)).nnz:
+            raise HtsdlError(
+                f"The summing matrix of shape {summing.shape} does not end with an identity block. "
+                "Give it one row a node and one column a bottom series, with the bottom rows last and in order."
+            )
+        if not np.isfinite(summing.data).all():
+            raise HtsdlError("The summing matrix holds NaN or infinite entries. Use 1 for a member and 0 otherwise.")
+        starts, seen = [0], np.full(n_bottom, -1)
+        for row in range(n_upper):
+            members = summing.indices[summing.indptr[row] : summing.indptr[row + 1]]
+            if (seen[members] >= starts[-1]).any():
+                starts.append(row)
+            seen[members] = row
+        bounds = [*starts, n_upper, n_nodes] if n_upper else [0, n_nodes]
+        levels = tuple(Level(f"level_{k}", ("node",), bounds[k], bounds[k + 1]) for k in range(len(bounds) - 1))
+        return cls(summing, pd.DataFrame({"node": pd.Categorical(np.arange(n_nodes).astype(str))}), levels)
+
+    @classmethod
+    def temporal(cls, period: int, spans: Sequence[int] | None = None) -> Hierarchy:
+        """One cycle of `period` steps, summed in blocks of each span (every factor by default), coarsest first."""
+        if isinstance(period, bool) or not isinstance(period, int | np.integer) or period < 1:
+            raise HtsdlError(f"The period must be a positive whole number of steps, not {period!r}.")
+        factors = [span for span in range(period, 0, -1) if period % span == 0]
+        if wrong := [span for span in spans or () if span not in factors]:
+            raise HtsdlError(f"A span of {wrong[0]} does not divide the period {period}. Use some of {factors[::-1]}.")
+        kept = [span for span in factors if spans is None or span in spans or span == 1]
+        counts = [period // span for span in kept]
+        summing = sp.vstack([sp.kron(sp.identity(n), np.ones((1, span))) for span, n in zip(kept, counts)]).tocsr()
+        summing.eliminate_zeros()
+        stops = np.cumsum(counts).tolist()
+        levels = tuple(Level(f"span_{s}", ("span", "block"), stop - n, stop) for s, n, stop in zip(kept, counts, stops))
+        nodes = pd.DataFrame({"span": np.repeat(kept, counts), "block": np.concatenate([np.arange(n) for n in counts])})
+        return cls(summing, nodes.astype(str).astype("category"), levels)
+
+    @property
+    def n_nodes(self) -> int:
+        return int(self.summing_matrix.shape[0])
+
+    @property
+    def n_bottom(self) -> int:
+        return int(self.summing_matrix.shape[1])
+
+    @property
+    def n_upper(self) -> int:
+        return self.n_nodes - self.n_bottom
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return tuple(self.nodes.columns)
+
+    @cached_property
+    def level_of(self) -> np.ndarray:
+        """`[node]`: each node's index in `levels`."""
+        return np.repeat(np.arange(len(self.levels)), [len(level) for level in self.levels])
+
+    @cached_property
+    def owner(self) -> np.ndarray:
+        """`[node]`: which of the independent hierarchies each node belongs to."""
+        if self.per is None:
+            return np.zeros(self.n_nodes, dtype=np.int64)
+        return pd.factorize(self.nodes[self.per].cat.codes.to_numpy())[0]
+
+    @cached_property
+    def ids(self) -> np.ndarray:
+        """`[node]`: distinct names such as `CA/store_1`. A `*` stands for a key that is summed over."""
+        parts = []
+        for key in self.keys:
+            names = [_escape(str(name)) for name in self.nodes[key].cat.categories]
+            parts.append(np.array([*names, "*"], dtype=object)[self.nodes[key].cat.codes.to_numpy()])
+        ids = np.full(self.n_nodes, TOTAL, dtype=object)
+        for level in self.levels:
+            depth = max((self.keys.index(key) + 1 for key in level.keys), default=0)
+            for k, part in enumerate(parts[:depth]):
+                ids[level.nodes] = ids[level.nodes] + "/" + part[level.nodes] if k else part[level.nodes]
+        return ids
+
+    def level_index(self, level: int | str) -> int:
+        """The position of a level given by position or name."""
+        names = [each.name for each in self.levels]
+        if isinstance(level, str) and level in names:
+            return names.index(level)
+        if isinstance(level, int) and -len(names) <= level < len(names):
+            return level % len(names)
+        raise HtsdlError(f"There is no level {level!r}. {choices(str(level), names)}")
+
+    def ancestors(self, level: int) -> np.ndarray:
+        """`[bottom]`: the node of `level` above each bottom series, counted within that level; -1 where none is."""
+        block = self.summing_matrix[self.levels[level].nodes].tocoo()
+        above = np.full(self.n_bottom, -1)
+        above[block.col] = block.row
+        return above
+
+    def parents(self, child: int, parent: int) -> np.ndarray | None:
+        """For each node of level `child` its node in level `parent`, or None unless the one nests in the other."""
+        below, above = self.ancestors(child), self.ancestors(parent)
+        parents = np.full(len(self.levels[child]), -1)
+        parents[below[below >= 0]] = above[below >= 0]
+        nested = (below[above >= 0] >= 0).all() and (parents[below[below >= 0]] == above[below >= 0]).all()
+        return parents if nested else None
+
+    def child_level(self, level: int) -> int | None:
+        """Of the levels directly below `level`, the one with the most nodes. None for the bottom."""
+        keys = set(self.levels[level].keys)
+        later = range(level + 1, len(self.levels))
+        finer = [k for k in later if keys < set(self.levels[k].keys)]
+        if not finer:
+            return next((k for k in later if self.parents(k, level) is not None), None)
+        direct = [k for k in finer if not any(set(self.levels[j].keys) < set(self.levels[k].keys) for j in finer)]
+        return max(direct, key=lambda k: len(self.levels[k]))
+
+    @cached_property
+    def _summing(self) -> SparseMap:
+        return SparseMap(self.summing_matrix)
+
+    def aggregate(self, bottom: Tensor) -> Tensor:
+        """Sum `[..., bottom, time]` to `[..., node, time]`, differentiably."""
+        return self._summing(bottom)
+
+    def __repr__(self) -> str:
+        levels = ", ".join(f"{level.name}: {len(level):,}" for level in self.levels)
+        return f"Hierarchy({self.n_nodes:,} nodes; {levels})"
+
+
+def _group(columns: list[pd.Categorical], n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's group, in sorted order, and each group's first row."""
+    group, first = np.zeros(n_rows, dtype=np.int64), np.zeros(1, dtype=np.int64)
+    for column in columns:
+        _, first, group = np.unique(
+            group * len(column.categories) + column.codes, return_index=True, return_inverse=True
+        )
+    return group, first
+
+
+def _escape(key: str) -> str:
+    escaped = key.replace("\\", "\\\\").replace("/", "\\/")
+    return "\\" + escaped if key in ("*", TOTAL) else escaped

@@ -1,0 +1,1 @@
+"""Errors of point forecasts, scores of distributions and agreement of clusterings."""

@@ -1,0 +1,1 @@
+"""The four stages joined; saving, loading and backtests."""

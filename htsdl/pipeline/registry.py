@@ -1,0 +1,15 @@
+"""The classes that a saved model may hold.
+
+A model names each class by its key here, never by its import path, so files can move without breaking saved models,
+and loading can instantiate nothing else. A key is never changed or reused.
+"""
+
+CLASSES = {
+    "calendar": "htsdl.data.calendar.Calendar",
+    "trainer": "htsdl.training.runtime.Trainer",
+    "logger": "htsdl.training.runtime.Logger",
+    # clustering
+    # forecasting
+    # reconciliation
+    # pipeline
+}

@@ -1,0 +1,40 @@
+"""What every reconciler takes and gives."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from torch import Tensor
+
+from htsdl.forecasting.protocol import PastForecasts
+from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.training.runtime import Runtime
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What is known beside the base forecasts. Each method takes what it needs, and says so if that is absent.
+
+    `residuals` (one-step errors) and `history` are `[node, time]`, end at the origin and have NaN for holes.
+    `covariance` is `[node, node]`, `step_covariance` `[node, step, step]`, and `deviation` `[node, step]` the base
+    errors' standard deviations. `past` holds base forecasts from earlier origins, which are columns of `history`.
+    """
+
+    residuals: Tensor | None = None
+    history: Tensor | None = None
+    covariance: Tensor | None = None
+    step_covariance: Tensor | None = None
+    deviation: Tensor | None = None
+    past: PastForecasts | None = None
+
+
+class Reconciliation(Protocol):
+    def __call__(self, base: Tensor) -> Tensor:
+        """Map base forecasts or samples `[..., node, step]` to coherent ones of the same shape."""
+
+
+class Reconciler(Protocol):
+    def fit(self, hierarchy: Hierarchy, evidence: Evidence, runtime: Runtime) -> Reconciliation:
+        """Learn whatever is saved with a model, and return what `prepare` would give."""
+
+    def prepare(self, hierarchy: Hierarchy, evidence: Evidence) -> Reconciliation:
+        """Factorise once for this hierarchy and evidence, without learning."""

@@ -1,0 +1,1 @@
+"""Where and how networks are trained, for any network that owns its loss."""
