@@ -1,1 +1,1 @@
-"""Hydra configs, shipped as the package ."""
+"""Hydra configs, shipped as the package `htsdl.conf`."""
