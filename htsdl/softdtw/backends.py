@@ -1,0 +1,77 @@
+"""Runs windows on the back end of their device, within the memory budget and in enough precision."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from htsdl.softdtw import cpu, reference
+from htsdl.softdtw.cpu_kernel import add_slopes
+from htsdl.softdtw.windows import MEMORY_BUDGET, Indices
+
+Sweep = Callable[[Tensor, Indices, float, int | None, bool], tuple[Tensor, Tensor]]
+
+# The kernels hold -value / gamma as a binary exponent, and float32 counts whole numbers exactly only up to 2 ** 24.
+_LARGEST_FLOAT32_RATIO = 2**23 * math.log(2)
+
+
+def window_values(points: Tensor, windows: Indices, gamma: float, band: int | None) -> Tensor:
+    """Return the soft-DTW of each pair of windows, `[pair]` in float64."""
+    if not len(windows):
+        return points.new_zeros(0, dtype=torch.float64)
+    return _sweep(points, windows, gamma, band, False)[0]
+
+
+def add_window_gradients(
+    gradient: Tensor, points: Tensor, windows: Indices, weights: Tensor, gamma: float, band: int | None
+) -> Tensor:
+    """Add the gradient of `sum(weights * values)` to `gradient` `[point, channel]`, and return the values.
+
+    `gradient` and `weights` are float64. The sum runs in a fixed order, so it is the same on any number of threads.
+    """
+    values = points.new_empty(len(windows), dtype=torch.float64)
+    span = int((windows[:, 1] + windows[:, 3]).max(initial=1))
+    size = max(64, MEMORY_BUDGET // (32 * span * points.shape[1]))
+    for first in range(0, len(windows), size):
+        chunk = slice(first, first + size)
+        values[chunk], slopes = _sweep(points, windows[chunk], gamma, band, True)
+        if points.is_cpu:
+            add_slopes(gradient.numpy(), windows[chunk], weights[chunk].contiguous().numpy(), slopes.numpy())
+        else:
+            add_slopes_on_device(gradient, windows[chunk], weights[chunk], slopes)
+    return values
+
+
+def add_slopes_on_device(gradient: Tensor, windows: Indices, weights: Tensor, slopes: Tensor) -> None:
+    """Do what `add_slopes` does, with tensor operations."""
+    x_start, rows, y_start, columns = torch.as_tensor(windows, device=slopes.device).T[..., None]
+    time = torch.arange(slopes.shape[1], device=slopes.device)
+    inside = time < rows + columns
+    target = torch.where(time < rows, x_start + time, y_start + time - rows)
+    add_at(gradient, target[inside], (slopes * weights[:, None, None])[inside])
+
+
+def add_at(totals: Tensor, index: Tensor, terms: Tensor) -> Tensor:
+    """Add `terms` to the rows `index` of `totals` in place, by whichever operation is repeatable on their device."""
+    return totals.index_add_(0, index, terms) if totals.is_cpu else totals.index_put_((index,), terms, accumulate=True)
+
+
+def _sweep(
+    points: Tensor, windows: Indices, gamma: float, band: int | None, differentiate: bool
+) -> tuple[Tensor, Tensor]:
+    """Sweep in the precision of `points`, then again in float64 those pairs for which that was too coarse."""
+    sweep = backend_for(points.device)
+    values, slopes = sweep(points, windows, gamma, band, differentiate)
+    if points.dtype == torch.float32 and not values.max().item() < _LARGEST_FLOAT32_RATIO * gamma:
+        coarse = torch.nonzero(~(values < _LARGEST_FLOAT32_RATIO * gamma))[:, 0]
+        again = np.ascontiguousarray(windows[coarse.cpu().numpy()])
+        values[coarse], fine_slopes = sweep(points.double(), again, gamma, band, differentiate)
+        slopes[coarse, : fine_slopes.shape[1]] = fine_slopes.float()
+    return values, slopes
+
+
+def backend_for(device: torch.device) -> Sweep:
+    """Return the fastest back end that works on `device`."""
+    return cpu.sweep if device.type == "cpu" else reference.sweep

@@ -1,0 +1,184 @@
+"""Barycenters under the soft-DTW divergence, for all clusters of a labelled set at once."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from htsdl.errors import HtsdlError
+from htsdl.softdtw.arguments import (
+    Lengths,
+    Series,
+    as_tensor,
+    checked_integers,
+    checked_options,
+    checked_series,
+    lay_out,
+)
+from htsdl.softdtw.backends import add_at, add_window_gradients, window_values
+from htsdl.softdtw.windows import Indices, cross_windows, self_windows
+
+Reduce = Callable[[Tensor], Tensor]
+
+_HISTORY = 6
+_TOLERANCE = 1e-6
+
+
+class Barycenters(NamedTuple):
+    """The means, shaped like `initial`, and `[cluster]` the objective there (float64) and whether it has settled."""
+
+    means: Tensor
+    objective: Tensor
+    converged: Tensor
+
+
+def barycenters(
+    x: Series,
+    labels: Tensor | np.ndarray,
+    initial: Series,
+    gamma: float = 1.0,
+    *,
+    lengths: Lengths = None,
+    weights: Tensor | np.ndarray | None = None,
+    band: int | None = None,
+    steps: int = 20,
+    reduce: Reduce | None = None,
+) -> Barycenters:
+    """Move each row of `initial` `[cluster, time(, channel)]` towards the barycenter of its members in `x`.
+
+        objective[c] = sum over the series i with labels[i] = c of weights[i] * D(x[i], means[c])
+
+    Each cluster runs its own L-BFGS, all in step, for at most `steps` trial points. A trial is kept only if it lowers
+    that cluster's objective, so none ends above that of `initial`, and a cluster without members stays as it is.
+    The means keep the length of `initial`, and carry no gradient.
+
+    To shard the series over processes, give each the same `initial` and a `reduce` that returns the sum of a tensor
+    over all of them. A shard may be empty.
+
+    Blondel, Mensch and Vert, "Differentiable Divergences Between Time Series".
+    """
+    gamma, band = checked_options(gamma, band)
+    initial = as_tensor(initial, "initial")
+    x, start = checked_series(x, initial, "initial")
+    if isinstance(steps, bool) or not isinstance(steps, int | np.integer) or steps < 0:
+        raise HtsdlError(f"steps must be a whole number, 0 or more, got {steps!r}.")
+    with torch.no_grad():
+        members = _checked_members(labels, weights, len(x), len(start))
+        objective = _Objective(x, start, checked_integers(lengths, len(x), "lengths"), *members, gamma, band, reduce)
+        means, values, converged = _minimise(objective, start.flatten(1).double(), start.dtype, steps)
+    return Barycenters(means.to(start.dtype, copy=True).reshape(initial.shape), values, converged)
+
+
+def _checked_members(
+    labels: Tensor | np.ndarray, weights: Tensor | np.ndarray | None, count: int, clusters: int
+) -> tuple[Indices, np.ndarray]:
+    labels = as_tensor(labels, "labels")
+    checked_integers(labels, count, "labels")
+    indices = labels.cpu().numpy().astype(np.int64)
+    if not clusters or ((indices < 0) | (indices >= clusters)).any():
+        raise HtsdlError(f"labels must each name one of the {clusters} rows of initial, got {np.unique(indices)}.")
+    shares = np.ones(count) if weights is None else as_tensor(weights, "weights").detach().cpu().double().numpy()
+    if shares.shape != (count,) or not (np.isfinite(shares) & (shares >= 0)).all():
+        raise HtsdlError(f"weights must hold a finite number, 0 or more, for each of the {count} series, got {shares}.")
+    return indices, shares
+
+
+class _Objective:
+    """Every cluster's objective and gradient, with the members' self terms taken once."""
+
+    def __init__(
+        self,
+        x: Tensor,
+        start: Tensor,
+        lengths: Tensor | None,
+        labels: Indices,
+        weights: np.ndarray,
+        gamma: float,
+        band: int | None,
+        reduce: Reduce | None,
+    ) -> None:
+        clusters, time, channels = start.shape
+        layout = lay_out(x, start, lengths, None, gamma, ("initial", "lengths", "series of one length"))
+        self._points, self._gamma, self._band = layout.points, gamma, band
+        self._reduce: Reduce = reduce or (lambda tensor: tensor)
+        self._first_mean = len(layout.points) - clusters * time
+
+        used = np.flatnonzero(weights)
+        labels, weights = labels[used], weights[used]
+        cross = cross_windows(
+            layout.x_ends[used],
+            layout.x_lengths[used],
+            layout.y_ends[labels],
+            layout.y_lengths[labels],
+            band is not None,
+        )
+        # A mean has one self term for each length that its members crop it to.
+        by_length = np.bincount(labels * time + time - cross[:, 3], weights, clusters * time).reshape(clusters, time)
+        owners, skipped = np.nonzero(by_length)
+        self._windows = np.concatenate([cross, self_windows(layout.y_ends[owners], time - skipped)])
+        self._weights = torch.as_tensor(np.concatenate([weights, -0.5 * by_length[owners, skipped]]), device=x.device)
+        self._owners = torch.as_tensor(np.concatenate([labels, owners]), device=x.device)
+
+        own = window_values(self._points, np.ascontiguousarray(cross[:, [0, 1, 0, 1]]), gamma, band)
+        self._constant = own.new_zeros(clusters)
+        self._constant = self._by_cluster(-0.5 * own * self._weights[: len(used)])
+        # A point of a mean that is matched once with each member covering it has twice their weight as curvature.
+        covering = self._reduce(torch.as_tensor(by_length.cumsum(1), dtype=torch.float64, device=x.device))
+        self.inverse_curvature = torch.where(covering > 0, 0.5 / covering, 0).repeat_interleave(channels, 1)
+
+    def __call__(self, means: Tensor) -> tuple[Tensor, Tensor]:
+        self._points[self._first_mean :] = means.view(-1, self._points.shape[1])
+        gradient = torch.zeros_like(self._points, dtype=torch.float64)
+        values = add_window_gradients(gradient, self._points, self._windows, self._weights, self._gamma, self._band)
+        local = [self._by_cluster(values * self._weights)[:, None], gradient[self._first_mean :].view(means.shape)]
+        total = self._reduce(torch.cat(local, 1))
+        return total[:, 0], total[:, 1:]
+
+    def _by_cluster(self, terms: Tensor) -> Tensor:
+        return add_at(self._constant.clone(), self._owners[: len(terms)], terms)
+
+
+def _minimise(objective: _Objective, means: Tensor, dtype: torch.dtype, steps: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Run L-BFGS with backtracking on each row of `means`; return them, their objectives and which have settled."""
+    values, gradient = objective(means)
+    scale, reach = torch.ones_like(means[:, :1]), torch.ones_like(means[:, :1])
+    history: list[tuple[Tensor, Tensor, Tensor]] = []
+    settled = ~gradient.any(1)
+    for _ in range(steps):
+        step = reach * _direction(gradient, history, scale * objective.inverse_curvature)
+        settled = settled | ~(_dot(gradient, step)[:, 0].abs() > _TOLERANCE * values.abs())
+        if settled.all():
+            break
+        # The trial is rounded first, so that the objective is that of the very means that are returned.
+        trial = torch.where(settled[:, None], means, (means + step).to(dtype).double())
+        trial_values, trial_gradient = objective(trial)
+        better = (trial_values < values)[:, None]
+
+        # A rejected trial still measures the curvature along its step.
+        moved, change = trial - means, trial_gradient - gradient
+        curvature = _dot(moved, change)
+        convex = curvature > 0
+        history = [*history[1 - _HISTORY :], (moved, change, torch.where(convex, curvature.reciprocal(), 0))]
+        scale = torch.where(convex, curvature / _dot(change, change * objective.inverse_curvature), scale)
+        reach = torch.where(better, torch.where(convex, 1.0, 2 * reach), 0.5 * reach)
+        means, gradient = torch.where(better, trial, means), torch.where(better, trial_gradient, gradient)
+        values = torch.where(better[:, 0], trial_values, values)
+    return means, values, settled
+
+
+def _direction(gradient: Tensor, history: list[tuple[Tensor, Tensor, Tensor]], diagonal: Tensor) -> Tensor:
+    """Return the quasi-Newton step by the two-loop recursion (Nocedal and Wright, "Numerical Optimization")."""
+    direction, shares = -gradient, []
+    for moved, change, inverse in reversed(history):
+        shares.append(inverse * _dot(moved, direction))
+        direction.addcmul_(shares[-1], change, value=-1)
+    direction *= diagonal
+    for moved, change, inverse in history:
+        direction.addcmul_(shares.pop().addcmul_(inverse, _dot(change, direction), value=-1), moved)
+    return direction
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(1, keepdim=True)

@@ -1,0 +1,233 @@
+"""A 64-byte vector type for Numba, with one pair of series in each lane.
+
+Left to itself LLVM vectorises such loops at half the width of AVX-512, if at all, and rounds differently in its scalar
+remainders. Explicit vectors are split to fit whatever unit the machine has, and treat every lane alike, so a pair's
+result does not depend on its neighbours. Memory is reached through raw pointers, counted in vectors.
+
+Numba's cache does not notice a change here: touch `cpu_kernel.py` after one.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+VECTOR_BYTES = 64
+
+# Float32 first, then float64. A term this many binary places below the largest is counted as exactly that far below,
+# and an alignment weight under the threshold as zero. Both are far beneath rounding, and keep slow subnormals away.
+_DEEPEST_SHIFT = {32: -72.0, 64: -300.0}
+_NEGLIGIBLE = {32: 2.0**-36, 64: 2.0**-300}
+_FRACTION_BITS = {32: 23, 64: 52}
+_EXPONENT_BIAS = {32: 127, 64: 1023}
+
+
+class Lanes(types.Type):
+    """As many floats as fill a vector."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        self.count = VECTOR_BYTES * 8 // dtype.bitwidth
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), lanes.count))
+
+
+class _Emitter:
+    """Writes LLVM instructions on vectors of one type."""
+
+    def __init__(self, context: Any, builder: Any, lanes: Lanes) -> None:
+        self.builder, self.bits, self.count = builder, lanes.dtype.bitwidth, lanes.count
+        self.floats = context.get_value_type(lanes)
+        self.integers = ir.VectorType(ir.IntType(self.bits), self.count)
+        self.has_avx512 = "+avx512f" in context.codegen().magic_tuple()[2].split(",")
+
+    def real(self, value: float) -> Any:
+        return ir.Constant(self.floats, [float(value)] * self.count)
+
+    def integer(self, value: int) -> Any:
+        return ir.Constant(self.integers, [value] * self.count)
+
+    def call(self, name: str, *arguments: Any) -> Any:
+        signature = ir.FunctionType(self.floats, [argument.type for argument in arguments])
+        return self.builder.call(cgutils.get_or_insert_function(self.builder.module, signature, name), arguments)
+
+    def generic(self, name: str, *arguments: Any) -> Any:
+        return self.call(f"llvm.{name}.v{self.count}f{self.bits}", *arguments)
+
+    def larger(self, a: Any, b: Any) -> Any:
+        return self.builder.select(self.builder.fcmp_ordered(">", a, b), a, b)
+
+    def vector_at(self, pointer: Any, index: Any) -> Any:
+        return self.builder.gep(self.builder.bitcast(pointer, self.floats.as_pointer()), [index])
+
+
+def _lanewise(emit: Callable[..., Any], function: Any = None) -> Any:
+    """Make `function`, by default `emit` itself, callable on vectors in compiled code, as `emit` writes it."""
+    function = function or emit
+
+    def typer(a: Any, b: Any = None, c: Any = None) -> Any:
+        return a if isinstance(a, Lanes) and all(other in (a, None) for other in (b, c)) else None
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return emit(_Emitter(context, builder, signature.return_type), *arguments)
+
+    type_callable(function)(lambda context: typer)
+    lower_builtin(function, *[Lanes] * (emit.__code__.co_argcount - 1))(lower)
+    return function
+
+
+_lanewise(lambda out, a, b: out.builder.fadd(a, b), operator.add)
+_lanewise(lambda out, a, b: out.builder.fsub(a, b), operator.sub)
+_lanewise(lambda out, a, b: out.builder.fmul(a, b), operator.mul)
+_lanewise(lambda out, a, b: out.builder.fdiv(a, b), operator.truediv)
+
+
+@_lanewise
+def multiply_add(out: _Emitter, a: Any, b: Any, c: Any) -> Any:
+    """Return `a * b + c`."""
+    return out.generic("fmuladd", a, b, c)
+
+
+@_lanewise
+def larger(out: _Emitter, a: Any, b: Any) -> Any:
+    """Return the maximum."""
+    return out.larger(a, b)
+
+
+@_lanewise
+def nearest(out: _Emitter, a: Any) -> Any:
+    """Return the nearest whole number."""
+    return out.generic("rint", a)
+
+
+@_lanewise
+def flushed(out: _Emitter, a: Any) -> Any:
+    """Return a weight, or zero where it is negligible."""
+    return out.builder.select(out.builder.fcmp_ordered(">", a, out.real(_NEGLIGIBLE[out.bits])), a, out.real(0))
+
+
+@_lanewise
+def exp2_fraction(out: _Emitter, a: Any) -> Any:
+    """Return `2 ** a` for `|a| <= 1/2`, to rounding, and exactly 1 at 0."""
+    if out.bits == 32:
+        nodes = np.polynomial.chebyshev.chebpts1(6) / 2
+        coefficients = [1.0, *np.polynomial.polynomial.polyfit(nodes, np.expm1(nodes * math.log(2)) / nodes, 5)]
+    else:
+        coefficients = [math.log(2) ** power / math.factorial(power) for power in range(14)]
+    result = out.real(coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        result = out.generic("fmuladd", result, a, out.real(coefficient))
+    return result
+
+
+@_lanewise
+def shifted(out: _Emitter, a: Any, places: Any) -> Any:
+    """Return `a * 2 ** places` for whole `places <= 0`, which may be minus infinity."""
+    builder, fraction_bits = out.builder, _FRACTION_BITS[out.bits]
+    places = out.larger(places, out.real(_DEEPEST_SHIFT[out.bits]))
+    if out.has_avx512:
+        every_lane, current_rounding = ir.IntType(out.count)(-1), ir.IntType(32)(4)
+        name = f"llvm.x86.avx512.mask.scalef.{'ps' if out.bits == 32 else 'pd'}.512"
+        return out.call(name, a, places, a, every_lane, current_rounding)
+    # Adding 2 ** fraction_bits leaves a whole number in the lowest bits, from where it moves to the exponent's field.
+    biased = builder.bitcast(builder.fadd(places, out.real(2**fraction_bits + _EXPONENT_BIAS[out.bits])), out.integers)
+    return builder.fmul(a, builder.bitcast(builder.shl(biased, out.integer(fraction_bits)), out.floats))
+
+
+@_lanewise
+def mantissa_of(out: _Emitter, a: Any) -> Any:
+    """Return positive `a` scaled by a power of two into [1, 2)."""
+    builder, fraction_bits = out.builder, _FRACTION_BITS[out.bits]
+    fraction = builder.and_(builder.bitcast(a, out.integers), out.integer(2**fraction_bits - 1))
+    return builder.bitcast(builder.or_(fraction, out.integer(_EXPONENT_BIAS[out.bits] << fraction_bits)), out.floats)
+
+
+@_lanewise
+def exponent_of(out: _Emitter, a: Any) -> Any:
+    """Return `floor(log2(a))` for positive `a`."""
+    builder = out.builder
+    field = builder.lshr(builder.bitcast(a, out.integers), out.integer(_FRACTION_BITS[out.bits]))
+    return builder.sitofp(builder.sub(field, out.integer(_EXPONENT_BIAS[out.bits])), out.floats)
+
+
+@intrinsic
+def load(typing: Any, pointer: Any, index: Any) -> Any:
+    """Return the vector at `index`."""
+    lanes = Lanes(pointer.dtype)
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_Emitter(context, builder, lanes).vector_at(*arguments), align=VECTOR_BYTES)
+
+    return lanes(pointer, types.intp), lower
+
+
+@intrinsic
+def store(typing: Any, pointer: Any, index: Any, lanes: Any) -> Any:
+    """Write the vector at `index`."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _Emitter(context, builder, lanes).vector_at(*arguments[:2]), align=VECTOR_BYTES)
+
+    return types.void(pointer, types.intp, lanes), lower
+
+
+@intrinsic
+def filled(typing: Any, pointer: Any, value: Any) -> Any:
+    """Return `value` in every lane, in the precision of `pointer`."""
+    lanes = Lanes(pointer.dtype)
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        index = ir.IntType(32)
+        first = builder.insert_element(context.get_value_type(lanes)(ir.Undefined), arguments[1], index(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(index, lanes.count)(None))
+
+    return lanes(pointer, pointer.dtype), lower
+
+
+@intrinsic
+def lane_count(typing: Any, pointer: Any) -> Any:
+    """Return the number of lanes in the precision of `pointer`, as a constant."""
+    count = Lanes(pointer.dtype).count
+    return types.intp(pointer), lambda context, *_: context.get_constant(types.intp, count)
+
+
+@intrinsic
+def address(typing: Any, array: Any) -> Any:
+    """Return a pointer to a contiguous array, which the caller must keep alive."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.make_array(array)(context, builder, arguments[0]).data
+
+    return types.CPointer(array.dtype)(array), lower
+
+
+@intrinsic
+def ahead(typing: Any, pointer: Any, vectors: Any) -> Any:
+    """Return `pointer` moved on by a number of vectors."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        moved = _Emitter(context, builder, Lanes(pointer.dtype)).vector_at(*arguments)
+        return builder.bitcast(moved, arguments[0].type)
+
+    return pointer(pointer, types.intp), lower
+
+
+@intrinsic
+def take_ticket(typing: Any, counter: Any) -> Any:
+    """Return the integer behind a pointer and add one to it, atomically."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.atomic_rmw("add", arguments[0], context.get_constant(counter.dtype, 1), "monotonic")
+
+    return counter.dtype(counter), lower
