@@ -6,6 +6,13 @@ and loading can instantiate nothing else. A key is never changed or reused.
 
 CLASSES = {
     "calendar": "htsdl.data.calendar.Calendar",
+    "covariate": "htsdl.data.panel.Covariate",
+    "panel": "htsdl.data.panel.Panel",
+    "level": "htsdl.hierarchy.hierarchy.Level",
+    "hierarchy": "htsdl.hierarchy.hierarchy.Hierarchy",
+    "level_clusters": "htsdl.clustering.protocol.LevelClusters",
+    "base_forecast": "htsdl.forecasting.protocol.BaseForecast",
+    "past_forecasts": "htsdl.forecasting.protocol.PastForecasts",
     "trainer": "htsdl.training.runtime.Trainer",
     "logger": "htsdl.training.runtime.Logger",
     # clustering

@@ -1,0 +1,2 @@
+_target_: htsdl.training.runtime.Logger
+kind: csv

@@ -1,0 +1,110 @@
+"""Stages from the names of their configs, so that Python and the command line share one set of defaults."""
+
+import copy
+import dataclasses
+import inspect
+import re
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from importlib import import_module, resources
+from typing import Any
+
+import yaml
+
+from htsdl.errors import HtsdlError, choices
+
+_KINDS: dict[str, tuple[tuple[type, ...], str]] = {
+    "int": ((int,), "a whole number"),
+    "float": ((int, float), "a number"),
+    "bool": ((bool,), "true or false"),
+    "str": ((str,), "text"),
+    "None": ((type(None),), "null"),
+}
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads `1e-3` as a number, as Hydra does."""
+
+
+_Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"^[-+]?\d+\.?\d*[eE][-+]?\d+$"), "-+0123456789")
+
+
+def build(group: str, part: str | Mapping[str, Any] | object) -> Any:
+    """The stage that `part` stands for: a name in `conf/<group>`, a mapping with `_target_`, or an object.
+
+    An object is copied, so that fitting never changes the caller's own.
+    """
+    if isinstance(part, str):
+        part = _config(group, part)
+    if not isinstance(part, Mapping):
+        return copy.deepcopy(part)
+    if "_target_" not in part:
+        raise HtsdlError(
+            f"The {group} {dict(part)!r} has no _target_. Give a name instead. {choices('', names(group))}"
+        )
+    return _instantiate(group, part)
+
+
+@cache
+def names(group: str) -> tuple[str, ...]:
+    """The names of a group's configs."""
+    folder = resources.files("htsdl.conf") / group
+    files = [file.name for file in folder.iterdir()] if folder.is_dir() else []
+    return tuple(sorted(file.removesuffix(".yaml") for file in files if file.endswith(".yaml")))
+
+
+@cache
+def _config(group: str, name: str) -> dict[str, Any]:
+    """A YAML file, laid over the files of its own group that its `defaults` list names."""
+    if name not in names(group):
+        raise HtsdlError(f"There is no {group} {name!r}. {choices(name, names(group))}")
+    own = yaml.load((resources.files("htsdl.conf") / group / f"{name}.yaml").read_text("utf-8"), _Loader)
+    parents = [_config(group, parent) for parent in own.pop("defaults", ()) if parent != "_self_"]
+    return {key: value for layer in (*parents, own) for key, value in layer.items()}
+
+
+def _instantiate(key: str, node: Any) -> Any:
+    if isinstance(node, Sequence) and not isinstance(node, str):
+        items = [_instantiate(key, item) for item in node]
+        return tuple(items) if isinstance(node, tuple) else items
+    if not isinstance(node, Mapping):
+        return node
+    options = {name: _instantiate(f"{key}.{name}", value) for name, value in node.items() if name != "_target_"}
+    if "_target_" not in node:
+        return options
+    target = _locate(key, node["_target_"])
+    if (known := _options(target)) is not None:
+        for name, value in options.items():
+            if name not in known:
+                raise HtsdlError(f"There is no key {key}.{name}. {choices(name, known)}")
+            check_type(f"{key}.{name}", value, known[name])
+    return target(**options)
+
+
+def check_type(key: str, value: Any, annotation: Any) -> None:
+    """Refuse a value that its annotation rules out. Only unions of plain scalars are checked."""
+    kinds = str(getattr(annotation, "__name__", annotation)).split(" | ")
+    if not all(kind in _KINDS for kind in kinds) or hasattr(value, "dtype"):
+        return
+    if not any(type(value) in _KINDS[kind][0] for kind in kinds):
+        raise HtsdlError(f"{key} must be {' or '.join(_KINDS[kind][1] for kind in kinds)}, not {value!r}.")
+
+
+@cache
+def _locate(key: str, path: str) -> Callable[..., Any]:
+    module, _, name = path.rpartition(".")
+    try:
+        return getattr(import_module(module), name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise HtsdlError(f"{key} needs {path}, which cannot be imported ({error}). Install or correct it.") from error
+
+
+@cache
+def _options(target: Callable[..., Any]) -> dict[str, Any] | None:
+    """The annotation of each option, or None where any keyword is accepted."""
+    if dataclasses.is_dataclass(target):
+        return {field.name: field.type for field in dataclasses.fields(target) if field.init}
+    parameters = inspect.signature(target).parameters.values()
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        return None
+    return {parameter.name: parameter.annotation for parameter in parameters}
