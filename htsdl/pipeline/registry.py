@@ -17,6 +17,9 @@ CLASSES = {
     "logger": "htsdl.training.runtime.Logger",
     # clustering
     # forecasting
+    "naive": "htsdl.forecasting.naive.Naive",
+    "mix": "htsdl.forecasting.mix.Mix",
     # reconciliation
     # pipeline
+    "pipeline": "htsdl.pipeline.pipeline.Pipeline",
 }

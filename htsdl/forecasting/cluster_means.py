@@ -1,0 +1,116 @@
+"""The series that stand for clusters, and the way back from them to the nodes.
+
+A soft-DTW barycenter has no dates of its own and goes stale when data arrives. So barycenters only decide the
+memberships. What is forecast is the membership-weighted, date-aligned average of the scaled members, rebuilt from
+the panel at hand.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from htsdl.clustering.protocol import Clustering
+from htsdl.data.panel import Panel
+from htsdl.forecasting.protocol import SeriesBatch
+
+
+@dataclass(frozen=True)
+class Link:
+    """One level's `nodes` and the `rows` that are forecast for them. `memberships` is None where they are the same."""
+
+    nodes: slice
+    rows: slice
+    memberships: Tensor | None
+
+
+@dataclass(frozen=True)
+class ClusterMeans:
+    """`series` is what the forecaster sees: each level's cluster means, or its nodes where it has no clusters.
+
+    `nodes` holds every node, and `scale` `[node]` the size by which each was divided (one if it is not clustered).
+    """
+
+    series: SeriesBatch
+    nodes: SeriesBatch
+    scale: Tensor
+    links: tuple[Link, ...]
+
+    def spread(self, values: Tensor) -> Tensor:
+        """Mix `[..., series, step]` into `[..., node, step]` by membership. Units stay those of `values`."""
+        return torch.cat([_mix(link.memberships, values[..., link.rows, :]) for link in self.links], -2)
+
+    def gather(self, values: Tensor) -> Tensor:
+        """Average `[..., node, step]` into `[..., series, step]` by membership. Units stay those of `values`."""
+        return _gather(self.links, values)
+
+    @property
+    def clustered(self) -> Tensor:
+        """`[node]`: whether each node's level has clusters."""
+        flags = torch.tensor([link.memberships is not None for link in self.links], device=self.scale.device)
+        return flags[self.nodes.level]
+
+
+def cluster_means(panel: Panel, clustering: Clustering, horizon: int, barycenters: bool = False) -> ClusterMeans:
+    """Build the series to forecast. With `barycenters`, those are forecast themselves, as Han et al. do."""
+    hierarchy, values = panel.hierarchy, panel.values
+    level = torch.from_numpy(hierarchy.level_of).to(values.device)
+    covariates = panel.covariate_values(panel.length + horizon)
+    nodes = SeriesBatch(values, panel.calendar, hierarchy.ids, level, torch.zeros_like(level).bool(), covariates)
+
+    links, ids, start = [], [], 0
+    for each, clusters in zip(hierarchy.levels, clustering):
+        count = len(each) if clusters is None else clusters.memberships.shape[1]
+        links.append(Link(each.nodes, slice(start, start + count), None if clusters is None else clusters.memberships))
+        ids.append(hierarchy.ids[each.nodes] if clusters is None else [f"{each.name}//{k}" for k in range(count)])
+        start += count
+    is_clustered = torch.tensor([clusters is not None for clusters in clustering], device=values.device)
+    scale = torch.where(is_clustered[level], member_scale(values, panel.calendar.season), 1.0)
+
+    means = _gather(links, values / scale[:, None])
+    if barycenters:
+        for link, clusters in zip(links, clustering):
+            if clusters is not None:
+                means[link.rows] = _placed(clusters.barycenters, means[link.rows])
+    if covariates is not None:
+        covariates = _gather(links, covariates.flatten(1)).unflatten(1, covariates.shape[1:])
+    row_level = torch.repeat_interleave(torch.tensor([len(each) for each in ids], device=values.device))
+    names = np.concatenate([np.asarray(each, dtype=object) for each in ids])
+    series = SeriesBatch(means, panel.calendar, names, row_level, is_clustered[row_level], covariates)
+    return ClusterMeans(series, nodes, scale, tuple(links))
+
+
+def member_scale(values: Tensor, season: int) -> Tensor:
+    """`[series]`: the mean size over the latest seasons, held up by the whole history's where a series has faded."""
+    size = values.abs()
+    recent = size[:, -season * -(-max(2 * season, 12) // season) :].nanmean(1).nan_to_num(0.0)
+    scale = torch.maximum(recent, 0.25 * size.nanmean(1).nan_to_num(0.0))
+    return torch.where(scale > 0, scale, 1.0)
+
+
+def _gather(links: list[Link] | tuple[Link, ...], values: Tensor) -> Tensor:
+    parts = [
+        _mix(None if link.memberships is None else link.memberships.T, values[..., link.nodes, :]) for link in links
+    ]
+    return torch.cat(parts, -2)
+
+
+def _mix(weights: Tensor | None, values: Tensor) -> Tensor:
+    """Weighted averages over the values that are there; NaN where none is."""
+    if weights is None:
+        return values
+    weights = weights.to(values.dtype)
+    total = weights @ values.isfinite().to(values.dtype)
+    return torch.where(total > 0, (weights @ values.nan_to_num(0.0)) / torch.where(total > 0, total, 1.0), torch.nan)
+
+
+def _placed(barycenters: Tensor, averages: Tensor) -> Tensor:
+    """Barycenters on the latest dates, moved to the centre and spread that the members' average has there."""
+    length = min(barycenters.shape[1], averages.shape[1])
+    shape, recent = barycenters[:, -length:].to(averages.dtype), averages[:, -length:]
+    shape, centre = shape - shape.nanmean(1, keepdim=True), recent.nanmean(1, keepdim=True)
+    gain = (recent - centre).abs().nanmean(1, keepdim=True) / shape.abs().nanmean(1, keepdim=True).clamp(min=1e-300)
+    return torch.nn.functional.pad(centre + gain * shape, (averages.shape[1] - length, 0), value=torch.nan)

@@ -1,0 +1,50 @@
+"""The last value, or the last value of the same point in the season."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch, validation_origins
+from htsdl.training.runtime import Runtime
+
+
+@dataclass
+class Naive:
+    """A random walk, or with `seasonal` one for each point of the season. Holes are stepped over."""
+
+    seasonal: bool = False
+
+    def fit(self, series: SeriesBatch, horizon: int, runtime: Runtime) -> BaseForecast:
+        return self.predict(series, horizon)
+
+    def predict(self, series: SeriesBatch, horizon: int) -> BaseForecast:
+        values, lag = series.values, series.calendar.season if self.seasonal else 1
+        length = values.shape[1]
+        steps = torch.arange(horizon, device=values.device)
+        latest = torch.nn.functional.pad(carry_forward(values, 1), (1, 0), value=torch.nan)
+        repeated = torch.nn.functional.pad(carry_forward(values, lag), (lag, 0), value=torch.nan)
+
+        def forecast(origin: int) -> Tensor:
+            repeat = repeated[:, origin + steps % lag]
+            return torch.where(repeat.isnan(), latest[:, origin, None], repeat)
+
+        residuals = values - repeated[:, :length]
+        variance = residuals.square().nanmean(1)
+        variance = torch.where(variance.isnan(), (values - latest[:, :length]).square().nanmean(1), variance)
+        origins = validation_origins(length, horizon, 12)
+        return BaseForecast(
+            mean=forecast(length).nan_to_num(0.0),
+            deviation=(variance.nan_to_num(0.0)[:, None] * (steps // lag + 1)).sqrt(),
+            residuals=residuals,
+            past=PastForecasts(origins, torch.stack([forecast(origin) for origin in origins])) if origins else None,
+            impulse=(steps % lag == 0).to(values.dtype).expand(len(values), -1),
+        )
+
+
+def carry_forward(values: Tensor, lag: int) -> Tensor:
+    """Fill each NaN of `[series, time]` with the latest value a whole number of `lag` steps earlier, if any."""
+    length = values.shape[1]
+    cycles = torch.nn.functional.pad(values, (0, -length % lag), value=torch.nan).unflatten(1, (-1, lag))
+    position = torch.arange(cycles.shape[1], device=values.device)[:, None]
+    return cycles.gather(1, (cycles.isfinite() * position).cummax(1).values).flatten(1)[:, :length]

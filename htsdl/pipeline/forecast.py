@@ -1,0 +1,82 @@
+"""Coherent forecasts for every node, and the table that holds them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from htsdl.clustering.protocol import Clustering
+from htsdl.errors import HtsdlError
+from htsdl.forecasting.protocol import BaseForecast
+from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.pipeline.intervals import Distribution
+
+_COLUMNS = ("level", "unique_id", "ds", "span", "mean")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """`mean` is `[node, step]` and adds up. `base` is the forecast before reconciliation.
+
+    `columns` holds further `[node, step]` columns for the table.
+    """
+
+    hierarchy: Hierarchy
+    dates: pd.Index
+    mean: Tensor
+    base: BaseForecast
+    clustering: Clustering
+    distribution: Distribution
+    columns: dict[str, Tensor] = field(default_factory=dict)
+
+    def quantiles(self, quantiles: Sequence[float]) -> Tensor:
+        """`[node, step, quantile]`. Quantiles never cross; unlike means and samples, they do not add up."""
+        return self.distribution.quantiles(check_quantiles(quantiles))
+
+    def sample(self, count: int, kind: str = "gaussian") -> Tensor:
+        """Coherent paths `[sample, node, step]`, from Gaussian errors or a block `bootstrap` of the residuals."""
+        return self.distribution.sample(count, kind)
+
+    def to_frame(self, quantiles: Sequence[float] = (0.1, 0.5, 0.9)) -> pd.DataFrame:
+        """One row a node and date: the keys, `level`, `unique_id`, `ds`, `mean`, then `q0.1` and so on."""
+        levels = check_quantiles(quantiles)
+        hierarchy, horizon = self.hierarchy, len(self.dates)
+        numbers = {"mean": self.mean, **self.columns}
+        if levels:
+            numbers.update(zip((f"q{level}" for level in levels), self.quantiles(levels).unbind(-1)))
+        table = {name: np.repeat(column, horizon) for name, column in node_columns(hierarchy, list(numbers)).items()}
+        table["ds"] = self.dates[np.tile(np.arange(horizon), hierarchy.n_nodes)]
+        table.update({name: column.detach().cpu().numpy().ravel() for name, column in numbers.items()})
+        return pd.DataFrame(table)
+
+    def __repr__(self) -> str:
+        first, last = self.dates[[0, -1]].astype(str)
+        return f"Forecast({self.hierarchy.n_nodes:,} nodes, {len(self.dates)} steps from {first} to {last})"
+
+
+def node_columns(hierarchy: Hierarchy, taken: Sequence[str] = ()) -> dict[str, np.ndarray]:
+    """The columns that name each node: its keys, `level` and `unique_id`. A key whose name is taken gets a prefix."""
+    columns = {}
+    for key in hierarchy.keys:
+        name = key
+        while name in (*_COLUMNS, *taken) or (name != key and name in hierarchy.keys):
+            name = f"key_{name}"
+        column = hierarchy.nodes[key].cat
+        columns[name] = np.array([*column.categories, None], dtype=object)[column.codes.to_numpy()]
+    columns["level"] = np.array([level.name for level in hierarchy.levels], dtype=object)[hierarchy.level_of]
+    columns["unique_id"] = hierarchy.ids
+    return columns
+
+
+def check_quantiles(quantiles: Sequence[float]) -> list[float]:
+    try:
+        levels = [float(level) for level in quantiles]
+    except (TypeError, ValueError):
+        levels = [np.nan]
+    if not all(0 < level < 1 for level in levels):
+        raise HtsdlError(f"quantiles must be a list of numbers between 0 and 1, such as [0.1, 0.9], not {quantiles!r}.")
+    return levels

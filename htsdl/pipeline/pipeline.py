@@ -1,0 +1,153 @@
+"""Cluster, forecast, adapt, reconcile."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from htsdl.clustering.protocol import Clustering
+from htsdl.data.panel import Panel
+from htsdl.errors import HtsdlError
+from htsdl.forecasting.cluster_means import cluster_means
+from htsdl.forecasting.protocol import BaseForecast
+from htsdl.pipeline import store
+from htsdl.pipeline.forecast import Forecast
+from htsdl.pipeline.intervals import Distribution
+from htsdl.pipeline.parts import build
+from htsdl.reconciliation.protocol import Evidence, Reconciliation
+from htsdl.training.runtime import Runtime
+
+_PARTS = ("clusterer", "forecaster", "adapter", "reconciler", "trainer", "logger")
+
+
+@dataclass(eq=False, repr=False)
+class Pipeline:
+    """Forecasts `horizon` steps for every node. Each part is an object, or the name of its config.
+
+    `workdir` is a folder for a network's checkpoints and logs.
+    """
+
+    horizon: int
+    clusterer: Any = "multilevel"
+    forecaster: Any = "seasonal_naive"
+    adapter: Any = "mix"
+    reconciler: Any = "mint_shrink"
+    trainer: Any = "auto"
+    logger: Any = "csv"
+    temporal: int | Sequence[int] | None = None
+    seed: int = 0
+    workdir: str | None = None
+    panel_: Panel | None = field(default=None, init=False)
+    _forecast: Forecast | None = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.horizon, bool) or not isinstance(self.horizon, Integral) or self.horizon < 1:
+            raise HtsdlError(f"horizon must be a whole number of steps, 1 or more, not {self.horizon!r}.")
+        if isinstance(self.seed, bool) or not isinstance(self.seed, Integral) or self.seed < 0:
+            raise HtsdlError(f"seed must be a whole number, 0 or more, not {self.seed!r}.")
+        self.horizon, self.seed = int(self.horizon), int(self.seed)
+        for group in _PARTS:
+            setattr(self, group, build(group, getattr(self, group)))
+
+    @property
+    def runtime(self) -> Runtime:
+        return Runtime(self.seed, self.trainer, self.logger, self.workdir)
+
+    def fit(self, panel: Panel) -> Pipeline:
+        """Fit the four stages in turn."""
+        self.panel_ = self._forecast = None
+        placed, runtime = self._placed(panel), self.runtime
+        clustering = self.clusterer.fit(placed, runtime)
+        means = cluster_means(placed, clustering, self.horizon, self.adapter.barycenters)
+        base = self.adapter.fit(means, self.forecaster.fit(means.series, self.horizon, runtime))
+        evidence = _evidence(placed, base, self.reconciler)
+        reconciliation = self.reconciler.fit(placed.hierarchy, evidence, runtime)
+        self._forecast = self._assemble(placed, clustering, base, evidence, reconciliation)
+        self.panel_ = panel
+        return self
+
+    def predict(self, panel: Panel | None = None) -> Forecast:
+        """Forecast from the end of the fitted panel, or of a newer one, without refitting."""
+        if panel is not None:
+            return self._predict(panel)
+        if self._forecast is None:
+            self._forecast = self._predict(self._fitted_panel())
+        return self._forecast
+
+    def reconciled(self, reconciler: Any) -> Forecast:
+        """The fitted panel's base forecasts under another reconciler, with no other stage refitted."""
+        forecast, panel = self.predict(), self._placed(self._fitted_panel())
+        reconciler = build("reconciler", reconciler)
+        evidence = _evidence(panel, forecast.base, reconciler)
+        reconciliation = reconciler.fit(panel.hierarchy, evidence, self.runtime)
+        return self._assemble(panel, forecast.clustering, forecast.base, evidence, reconciliation)
+
+    def save(self, path: str | Path) -> None:
+        """Write the model and its history to a folder, as JSON and plain arrays."""
+        self._fitted_panel()
+        store.save(self, path)
+
+    def _predict(self, panel: Panel) -> Forecast:
+        panel = self._placed(panel)
+        _check_alike(panel, self._fitted_panel())
+        clustering = self.clusterer.assign(panel)
+        means = cluster_means(panel, clustering, self.horizon, self.adapter.barycenters)
+        base = self.adapter.adapt(means, self.forecaster.predict(means.series, self.horizon))
+        evidence = _evidence(panel, base, self.reconciler)
+        return self._assemble(panel, clustering, base, evidence, self.reconciler.prepare(panel.hierarchy, evidence))
+
+    def _assemble(
+        self,
+        panel: Panel,
+        clustering: Clustering,
+        base: BaseForecast,
+        evidence: Evidence,
+        reconciliation: Reconciliation,
+    ) -> Forecast:
+        hierarchy, mean = panel.hierarchy, reconciliation(base.mean)
+        if panel.nonnegative:
+            mean = hierarchy.aggregate(mean[hierarchy.n_upper :].clamp(min=0))
+        distribution = Distribution(hierarchy, reconciliation, base, evidence, mean, panel.nonnegative, self.seed)
+        return Forecast(
+            hierarchy, panel.calendar.dates(panel.length, self.horizon), mean, base, clustering, distribution
+        )
+
+    def _placed(self, panel: Panel) -> Panel:
+        if not isinstance(panel, Panel):
+            raise HtsdlError(f"Expected a Panel but got a {type(panel).__name__}. Make one with htsdl.read(...).")
+        return panel.to(self.trainer.device())
+
+    def _fitted_panel(self) -> Panel:
+        if self.panel_ is None:
+            raise HtsdlError("This pipeline has not been fitted. Call fit(panel) first, or htsdl.load a saved model.")
+        return self.panel_
+
+    def __repr__(self) -> str:
+        stages = " -> ".join(type(getattr(self, group)).__name__ for group in _PARTS[:4])
+        state = "not fitted" if self.panel_ is None else f"fitted on {self.panel_.hierarchy.n_nodes:,} nodes"
+        return f"Pipeline(horizon={self.horizon}, {stages}, {state})"
+
+
+def load(path: str | Path) -> Pipeline:
+    """Open a model that `Pipeline.save` wrote. No code from it is run."""
+    return store.load(path)
+
+
+def _evidence(panel: Panel, base: BaseForecast, reconciler: Any) -> Evidence:
+    # The covariance across steps is large, so it is built only for the reconcilers that ask for it.
+    steps = base.step_covariance() if getattr(reconciler, "needs_step_covariance", False) else None
+    return Evidence(base.residuals, panel.values, step_covariance=steps, deviation=base.deviation, past=base.past)
+
+
+def _check_alike(panel: Panel, fitted: Panel) -> None:
+    levels, known = ([level.name for level in each.hierarchy.levels] for each in (panel, fitted))
+    if levels != known:
+        raise HtsdlError(f"The model was fitted on the levels {known}, but the data has {levels}. Use one structure.")
+    if panel.calendar.freq != fitted.calendar.freq:
+        raise HtsdlError(
+            f"The model was fitted at the frequency {fitted.calendar.freq}, but the data has {panel.calendar.freq}. "
+            f"Set data.freq={fitted.calendar.freq}, or fit a new model."
+        )
