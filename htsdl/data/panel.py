@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from htsdl.data.calendar import Calendar
+from htsdl.data.calendar import Calendar, show_date
+from htsdl.data.estimates import carry, estimate
+from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
+
+RULES = ("mean", "sum", "max", "min")
+_CHUNK_CELLS = 2**21
 
 
 @dataclass(frozen=True)
@@ -61,13 +68,18 @@ class Panel:
     def values(self) -> Tensor:
         """`[node, time]`, NaN before a node starts and wherever it is unobserved."""
         observed = self.bottom.isfinite()
+        if observed.all():
+            return self.hierarchy.aggregate(self.bottom)
         started = torch.arange(self.length, device=self.bottom.device) >= self.start[:, None]
-        values = self.hierarchy.aggregate(self.bottom.nan_to_num(0.0))
-        values[self.hierarchy.aggregate(observed.double()) == 0] = torch.nan
-        if (started & ~observed).any():
-            raise NotImplementedError
-        values[self.hierarchy.n_upper :] = self.bottom
-        return values
+        holes = started & ~observed
+        filled = self.bottom.masked_fill(~observed, 0.0)
+        unobserved = self.hierarchy.aggregate(observed.float()) == 0
+        if holes.any():
+            size = filled.abs().sum(1, keepdim=True) / observed.sum(1, keepdim=True).clamp(min=1)
+            unobserved |= self.hierarchy.aggregate(size * (holes.double() - self.max_estimated * started)) > 0
+            for rows in holes.any(1).nonzero()[:, 0].split(max(1, _CHUNK_CELLS // self.length)):
+                filled[rows] += estimate(self.bottom[rows], self.calendar.season) * holes[rows]
+        return self.hierarchy.aggregate(filled).masked_fill_(unobserved, torch.nan)
 
     @cached_property
     def nonnegative(self) -> bool:
@@ -75,10 +87,37 @@ class Panel:
         return not bool((self.bottom < 0).any())
 
     def covariate_values(self, length: int) -> Tensor | None:
-        """`[node, length, covariate]`, each summed by its own rule, or None where there are no covariates."""
+        """`[node, length, covariate]`, each summed by its own rule, or None where there are no covariates.
+
+        All are finite: a gap takes the value before it, and the dates before a node's first value take that value.
+        """
         if not self.covariates:
             return None
-        raise NotImplementedError
+        return torch.stack([self._covariate(name, length) for name in self.covariates], -1)
+
+    def _covariate(self, name: str, length: int) -> Tensor:
+        covariate = self.covariates[name]
+        known = covariate.values.shape[1]
+        if known < length:
+            last, needed = (show_date(self.calendar.dates(count - 1, 1)[0]) for count in (known, length))
+            raise HtsdlError(
+                f"The covariate {name!r} ends on {last}, but the forecast needs it until {needed}. Add rows for those "
+                "dates with the covariate filled in and the target empty, or give them in data.covariates_path."
+            )
+        values = covariate.values[:, :length]
+        begun = values.isfinite().cummax(1).values
+        values = carry(values)
+        if covariate.rule in ("sum", "mean"):
+            count = self.hierarchy.aggregate(begun.to(values.dtype))
+            nodes = self.hierarchy.aggregate(values.masked_fill(~begun, 0.0))
+            nodes = (nodes / count if covariate.rule == "mean" else nodes).masked_fill(count == 0, torch.nan)
+        else:
+            neutral = -torch.inf if covariate.rule == "max" else torch.inf
+            node, member = (torch.from_numpy(i).long().to(values.device) for i in self.hierarchy.summing_matrix.nonzero())
+            members = values.masked_fill(~begun, neutral)[member]
+            nodes = values.new_full((self.hierarchy.n_nodes, length), neutral)
+            nodes.scatter_reduce_(0, node[:, None].expand_as(members), members, f"a{covariate.rule}")
+        return carry(nodes).nan_to_num(0.0, 0.0, 0.0)
 
     def until(self, origin: int) -> Panel:
         """What was known before column `origin`. Covariates stay whole, since they are known in advance."""
@@ -89,3 +128,43 @@ class Panel:
             return self
         covariates = {name: replace(each, values=each.values.to(device)) for name, each in self.covariates.items()}
         return replace(self, bottom=self.bottom.to(device), start=self.start.to(device), covariates=covariates)
+
+    def to_frame(self, levels: int | str | Sequence[int | str] | None = -1) -> pd.DataFrame:
+        """A long table of keys, `ds` and the target, which `read` takes back. Each series runs from its start.
+
+        `levels` gives names or positions: the bottom by default, every level for None. A key is null where summed over.
+        """
+        node, column, values = self._cells(levels)
+        frame = self.hierarchy.nodes.take(node).reset_index(drop=True)
+        frame = frame.rename(columns={name: f"key_{name}" for name in ("ds", self.target)})
+        frame["ds"], frame[self.target] = self.dates[column], values
+        return frame
+
+    def to_nixtla(self, levels: int | str | Sequence[int | str] | None = None) -> pd.DataFrame:
+        """`unique_id`, `ds` and `y` of every node, or of some levels, as statsforecast and its kin take them."""
+        node, column, values = self._cells(levels)
+        return pd.DataFrame({"unique_id": self.hierarchy.ids[node], "ds": self.dates[column], "y": values})
+
+    def _cells(self, levels: int | str | Sequence[int | str] | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The node, column and value of every cell of those levels from its node's start on."""
+        hierarchy, summing = self.hierarchy, self.hierarchy.summing_matrix
+        start = np.minimum.reduceat(self.start.cpu().numpy()[summing.indices], summing.indptr[:-1])
+        if levels is not None:
+            chosen = [hierarchy.level_index(level) for level in ([levels] if isinstance(levels, int | str) else levels)]
+            start[~np.isin(hierarchy.level_of, chosen)] = self.length
+        node, column = np.nonzero(np.arange(self.length) >= start[:, None])
+        return node, column, self.values.detach().cpu().numpy()[node, column]
+
+    def __repr__(self) -> str:
+        dates = f"{self.length:,} steps of {self.calendar.freq}"
+        if self.length:
+            first, last = (show_date(self.calendar.dates(column, 1)[0]) for column in (0, self.length - 1))
+            dates += f" from {first} to {last}"
+        lines = [
+            f"Panel of {self.target!r}: {self.hierarchy.n_bottom:,} bottom series, {self.hierarchy.n_nodes:,} nodes",
+            f"dates: {dates}, season {self.calendar.season}",
+            "levels: " + ", ".join(f"{level.name} ({len(level):,})" for level in self.hierarchy.levels),
+        ]
+        if self.covariates:
+            lines.append("covariates: " + ", ".join(f"{name} ({each.rule})" for name, each in self.covariates.items()))
+        return "\n  ".join([*lines, *(f"note: {note}" for note in self.notes)])

@@ -1,0 +1,49 @@
+"""Stand-ins for unobserved values, from the series' own observed ones."""
+
+import torch
+from torch import Tensor
+
+
+def estimate(values: Tensor, season: int = 1) -> Tensor:
+    """`[series, time]` with each NaN replaced; zero for a series with no value at all.
+
+    The series' mean seasonal profile is taken out, the rest is interpolated linearly and held flat past either end,
+    and the profile is put back. An estimate stays within the range of the observed values.
+    """
+    observed = values.isfinite()
+    profile = _profile(values, season)
+    rest = values - profile
+    before, after = _neighbours(observed)
+    time = torch.arange(values.shape[1], device=values.device)
+    weight = (time - before).to(values.dtype) / (after - before).clamp(min=1)
+    guess = torch.lerp(rest.gather(1, before), rest.gather(1, after), weight) + profile
+    low = values.masked_fill(~observed, torch.inf).amin(1, keepdim=True)
+    high = values.masked_fill(~observed, -torch.inf).amax(1, keepdim=True)
+    return torch.where(observed, values, guess.clamp(low, high).nan_to_num(0.0))
+
+
+def carry(values: Tensor) -> Tensor:
+    """`[series, time]` with each NaN replaced by the last value before it, or else the first one after it."""
+    return values.gather(1, _neighbours(values.isfinite())[0])
+
+
+def _neighbours(observed: Tensor) -> tuple[Tensor, Tensor]:
+    """The nearest observed column on each side. Where one side has none, the other's stands in."""
+    length = observed.shape[1]
+    time = torch.arange(length, device=observed.device)
+    before = torch.where(observed, time, -1).cummax(1).values
+    after = torch.where(observed, time, length).flip(1).cummin(1).values.flip(1)
+    before = torch.where(before < 0, after, before).clamp(max=length - 1)
+    return before, torch.where(after == length, before, after)
+
+
+def _profile(values: Tensor, season: int) -> Tensor:
+    """Each phase's mean departure from its own cycle's mean, where two cycles or more show it."""
+    length = values.shape[1]
+    if season < 2 or length < 2 * season:
+        return torch.zeros_like(values)
+    cycles = torch.nn.functional.pad(values, (0, -length % season), value=torch.nan).unflatten(1, (-1, season))
+    mostly_seen = cycles.isfinite().sum(2, keepdim=True) * 2 > season
+    departures = (cycles - cycles.nanmean(2, keepdim=True)).masked_fill(~mostly_seen, torch.nan)
+    profile = departures.nanmean(1).masked_fill(departures.isfinite().sum(1) < 2, 0.0)
+    return profile.repeat(1, cycles.shape[1])[:, :length]
