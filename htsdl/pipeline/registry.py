@@ -16,6 +16,11 @@ CLASSES = {
     "trainer": "htsdl.training.runtime.Trainer",
     "logger": "htsdl.training.runtime.Logger",
     # clustering
+    "concat": "htsdl.clustering.concat.Concat",
+    "two_level": "htsdl.clustering.two_level.TwoLevel",
+    "levelwise": "htsdl.clustering.levelwise.Levelwise",
+    "multilevel": "htsdl.clustering.multilevel.Multilevel",
+    "unclustered": "htsdl.clustering.unclustered.Unclustered",
     # forecasting
     "naive": "htsdl.forecasting.naive.Naive",
     "mix": "htsdl.forecasting.mix.Mix",

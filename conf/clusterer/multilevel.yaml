@@ -1,0 +1,5 @@
+# Soft-DTW k-means at the bottom; above it, Wasserstein k-means on measures over the children's clusters.
+defaults: [levelwise, _self_]
+_target_: htsdl.clustering.multilevel.Multilevel
+max_atoms: 12
+transport: auto # exact, sinkhorn, or auto: exact on a CPU

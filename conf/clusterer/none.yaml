@@ -1,0 +1,2 @@
+# Every node is forecast directly.
+_target_: htsdl.clustering.unclustered.Unclustered

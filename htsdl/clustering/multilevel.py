@@ -1,0 +1,56 @@
+"""The bottom-up clustering of a hierarchy's levels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from htsdl.clustering.levelwise import Levelwise, Nodes
+from htsdl.clustering.lloyd import nearest
+from htsdl.clustering.measures import MeasureSpace, measures
+from htsdl.clustering.options import check_choice, check_count
+from htsdl.clustering.transport import SOLVERS
+from htsdl.training.runtime import Runtime
+
+
+@dataclass
+class Multilevel(Levelwise):
+    """Algorithm 1 of Han et al., Efficient Forecasting of Large Scale Hierarchical Time Series.
+
+    The bottom level is clustered by k-means under the soft-DTW divergence. Above it, each node is a measure over its
+    children's cluster means (Eq. 4), and these are clustered under the Wasserstein distance. A centre has as many
+    atoms as a node has children on average, at most `max_atoms`. `transport` names the solver: `exact`, `sinkhorn`,
+    or `auto` for the first on a CPU and the second elsewhere. The other options are those of `Levelwise`.
+    """
+
+    max_atoms: int = 12
+    transport: str = "auto"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("clusterer.max_atoms", self.max_atoms, 1)
+        check_choice("clusterer.transport", self.transport, SOLVERS)
+
+    def _fit_level(self, nodes: Nodes, rng: np.random.Generator, runtime: Runtime) -> None:
+        if nodes.child is None:
+            return super()._fit_level(nodes, rng, runtime)
+        rows = self._sample(nodes, rng)
+        space = self._measure_space(nodes, nodes.child, rows)
+        partition = self._partition(space, rng)
+        self._keep(nodes, rows, partition.labels[space.points], partition)
+
+    def _label(self, nodes: Nodes) -> Tensor:
+        if nodes.child is None or self.centres_[nodes.level] is None:
+            return nearest(nodes.divergences)
+        space = self._measure_space(nodes, nodes.child, slice(None))
+        labels = nearest(space.distances(self.centres_[nodes.level]))[space.points]
+        return torch.where(nodes.observed, labels, nearest(nodes.divergences))
+
+    def _measure_space(self, nodes: Nodes, child: Nodes, rows: Tensor | slice) -> MeasureSpace:
+        support = self.barycenters_[child.level].to(child.labels.device)
+        members = torch.zeros(len(child.labels), len(support), dtype=torch.float64, device=support.device)
+        members.scatter_(1, child.labels[:, None], child.observed[:, None].double())
+        masses = measures(members, nodes.parents, len(nodes.series))[rows]
+        n_atoms = max(1, min(self.max_atoms, round(int(child.observed.sum()) / max(1, int(nodes.observed.sum())))))
+        return MeasureSpace(masses, support, self.divergence, n_atoms, self.barycenter_steps, self.transport)

@@ -1,0 +1,42 @@
+"""Sharing a fit's rows among the ranks of a `torch.distributed` process group."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch.distributed as dist
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Shards:
+    """Every rank holds all the rows and works on its own run of them, which may be empty.
+
+    Each decision is taken from reduced values, which are the same on all ranks, so all make the same collective calls.
+    """
+
+    rank: int = 0
+    size: int = 1
+
+    @classmethod
+    def of_group(cls) -> Shards:
+        """The default process group if one is up, and otherwise this process alone."""
+        return cls(dist.get_rank(), dist.get_world_size()) if dist.is_available() and dist.is_initialized() else cls()
+
+    def rows(self, count: int) -> slice:
+        return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
+    def sum(self, local: Tensor) -> Tensor:
+        if self.size == 1:
+            return local
+        total = local.contiguous().clone()
+        dist.all_reduce(total)
+        return total
+
+    def gather(self, local: Tensor, count: int) -> Tensor:
+        """All `count` rows, from each rank's own."""
+        if self.size == 1:
+            return local
+        whole = local.new_zeros(count, *local.shape[1:])
+        whole[self.rows(count)] = local
+        return self.sum(whole)

@@ -1,0 +1,48 @@
+"""Optimal transport from many measures on shared points to a few measures of equal atoms.
+
+`masses` is `[measure, source]`, with rows that sum to one, and `cost` is `[centre, source, atom]`, both float64.
+The solver `exact` runs on the CPU. `sinkhorn` is POT's batched log-domain solver, which stays on the tensors' device
+and comes within a few percent. `auto` takes the first on a CPU and the second elsewhere.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from htsdl.clustering.transport_cpu import solve_pairs
+
+SOLVERS = ("auto", "exact", "sinkhorn")
+_CELLS = 1 << 23
+_BLUR = 0.02
+_ITERATIONS = 200
+
+
+def wasserstein(masses: Tensor, cost: Tensor, solver: str = "auto") -> Tensor:
+    """`[measure, centre]`: min over plans P of <P, cost>, where P's rows sum to the masses and its columns equally."""
+    count = len(masses) * len(cost)
+    pairs = torch.arange(count, device=cost.device).split(max(1, _CELLS // cost[0].numel()))
+    values = [_solve(masses, cost, each // len(cost), each % len(cost), solver, False)[0] for each in pairs]
+    return torch.cat(values).reshape(len(masses), len(cost))
+
+
+def transport_plans(masses: Tensor, cost: Tensor, labels: Tensor, solver: str = "auto") -> Tensor:
+    """`[measure, source, atom]`: the best plan from each measure to the centre that `labels` names."""
+    rows = torch.arange(len(masses), device=cost.device).split(max(1, _CELLS // cost[0].numel()))
+    return torch.cat([_solve(masses, cost, each, labels[each], solver, True)[1] for each in rows])
+
+
+def _solve(
+    masses: Tensor, cost: Tensor, rows: Tensor, centres: Tensor, solver: str, with_plans: bool
+) -> tuple[Tensor, Tensor]:
+    if solver == "exact" or (solver == "auto" and cost.is_cpu):
+        plans = np.zeros((len(rows) if with_plans else 0, *cost.shape[1:]))
+        arrays = (each.cpu().contiguous().numpy() for each in (masses, cost, rows, centres))
+        values = solve_pairs(*arrays, plans)
+        return torch.from_numpy(values).to(cost.device), torch.from_numpy(plans).to(cost.device)
+    import ot
+
+    # A fixed count of iterations, so that no pair's value depends on which others share its batch.
+    relative = cost / cost.mean((1, 2), keepdim=True).clamp(min=1e-300)
+    options = {"reg": _BLUR, "max_iter": _ITERATIONS, "tol": 0.0, "method": "log_sinkhorn", "grad": "detach"}
+    plan = ot.solve_batch(relative[centres], a=masses[rows], **options).plan
+    return (plan * cost[centres]).sum((1, 2)), plan
