@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -167,6 +167,27 @@ class Hierarchy:
         if isinstance(level, int) and -len(names) <= level < len(names):
             return level % len(names)
         raise HtsdlError(f"There is no level {level!r}. {choices(str(level), names)}")
+
+    def node_indices(self, nodes: Sequence[int | str] | np.ndarray | Tensor | int | str) -> np.ndarray:
+        """The positions of nodes given by position or by id. A level's name stands for all of its nodes."""
+        listed = nodes.tolist() if isinstance(nodes, np.ndarray | np.generic | Tensor) else nodes
+        listed = list(listed) if isinstance(listed, Iterable) and not isinstance(listed, str) else [listed]
+        names = [node for node in listed if isinstance(node, str)]
+        found = dict(zip(names, pd.Index(self.ids).get_indexer(names))) if names else {}
+        levels = {level.name: range(level.start, level.stop) for level in self.levels}
+        indices: list[int] = []
+        for node in listed:
+            if isinstance(node, str):
+                if found[node] < 0 and node not in levels:
+                    raise HtsdlError(
+                        f"There is no node or level {node!r}. {choices(node, [*levels, *self.ids[:5000]])}"
+                    )
+                indices += [found[node]] if found[node] >= 0 else levels[node]
+            elif isinstance(node, int | np.integer) and not isinstance(node, bool) and 0 <= node < self.n_nodes:
+                indices.append(int(node))
+            else:
+                raise HtsdlError(f"There is no node {node!r}. Give an id, or an index from 0 to {self.n_nodes - 1}.")
+        return np.array(indices, dtype=np.int64)
 
     def ancestors(self, level: int) -> np.ndarray:
         """`[bottom]`: the node of `level` above each bottom series, counted within that level; -1 where none is."""

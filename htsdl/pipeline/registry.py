@@ -25,6 +25,13 @@ CLASSES = {
     "naive": "htsdl.forecasting.naive.Naive",
     "mix": "htsdl.forecasting.mix.Mix",
     # reconciliation
+    "ols": "htsdl.reconciliation.minimum_trace.OLS",
+    "wls_struct": "htsdl.reconciliation.minimum_trace.StructuralWLS",
+    "wls_var": "htsdl.reconciliation.minimum_trace.VarianceWLS",
+    "mint_sample": "htsdl.reconciliation.minimum_trace.SampleMinT",
+    "mint_shrink": "htsdl.reconciliation.minimum_trace.ShrunkMinT",
+    "bottom_up": "htsdl.reconciliation.bottom_up.BottomUp",
+    "unreconciled": "htsdl.reconciliation.bottom_up.Unreconciled",
     # pipeline
     "pipeline": "htsdl.pipeline.pipeline.Pipeline",
 }

@@ -1,8 +1,9 @@
 """What every reconciler takes and gives."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
+import torch
 from torch import Tensor
 
 from htsdl.forecasting.protocol import PastForecasts
@@ -26,6 +27,11 @@ class Evidence:
     deviation: Tensor | None = None
     past: PastForecasts | None = None
 
+    @property
+    def device(self) -> torch.device:
+        known = (self.residuals, self.history, self.covariance, self.step_covariance, self.deviation)
+        return next((each.device for each in known if each is not None), torch.device("cpu"))
+
 
 class Reconciliation(Protocol):
     def __call__(self, base: Tensor) -> Tensor:
@@ -38,3 +44,21 @@ class Reconciler(Protocol):
 
     def prepare(self, hierarchy: Hierarchy, evidence: Evidence) -> Reconciliation:
         """Factorise once for this hierarchy and evidence, without learning."""
+
+
+@runtime_checkable
+class Propagating(Protocol):
+    """A reconciliation whose errors are, step by step, linear in the base errors, so that its spread is exact."""
+
+    def propagate(self, errors: Tensor, base: Tensor) -> Tensor:
+        """The reconciled errors `[..., node, step]` that follow from errors around the forecasts `base`."""
+
+
+class Unlearned:
+    """The base of reconcilers that learn nothing, for which fitting is preparing."""
+
+    def fit(self, hierarchy: Hierarchy, evidence: Evidence, runtime: Runtime) -> Reconciliation:
+        return self.prepare(hierarchy, evidence)
+
+    def prepare(self, hierarchy: Hierarchy, evidence: Evidence) -> Reconciliation:
+        raise NotImplementedError

@@ -1,0 +1,112 @@
+"""Optimal combination: the reconcilers that differ only in the covariance which they assume."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from htsdl.errors import HtsdlError
+from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.reconciliation import covariance as estimators
+from htsdl.reconciliation.covariance import Covariance
+from htsdl.reconciliation.nonnegative import NonNegative
+from htsdl.reconciliation.projection import Projection
+from htsdl.reconciliation.protocol import Evidence, Reconciliation, Unlearned
+
+
+@dataclass
+class MinimumTrace(Unlearned):
+    """`S (S' W^-1 S)^-1 S' W^-1 y`, for the `W` that a subclass estimates.
+
+    `nonnegative` asks for the optimum among forecasts with no negative bottom series. The nodes in `fixed`, given by
+    index or by `unique_id`, keep their base forecasts.
+    """
+
+    nonnegative: bool = False
+    fixed: Sequence[int | str] = ()
+
+    def covariance(self, hierarchy: Hierarchy, evidence: Evidence) -> Covariance:
+        raise NotImplementedError
+
+    def prepare(self, hierarchy: Hierarchy, evidence: Evidence) -> Reconciliation:
+        projection = Projection(hierarchy, self.covariance(hierarchy, evidence), hierarchy.node_indices(self.fixed))
+        return NonNegative(projection) if self.nonnegative else projection
+
+
+@dataclass
+class OLS(MinimumTrace):
+    """`W = I`. Hyndman, Ahmed, Athanasopoulos and Shang, Optimal combination forecasts for hierarchical time series."""
+
+    def covariance(self, hierarchy: Hierarchy, evidence: Evidence) -> Covariance:
+        return Covariance(torch.ones(hierarchy.n_nodes, dtype=torch.float64, device=evidence.device))
+
+
+@dataclass
+class StructuralWLS(MinimumTrace):
+    """`W = diag(S 1)`: each node's variance is its number of bottom series."""
+
+    def covariance(self, hierarchy: Hierarchy, evidence: Evidence) -> Covariance:
+        return Covariance(estimators.structural(hierarchy).to(evidence.device))
+
+
+@dataclass
+class VarianceWLS(MinimumTrace):
+    """`W` is the diagonal of mean squares of the latest `window` residuals, or that of a covariance that is given."""
+
+    window: int | None = 2000
+
+    def __post_init__(self) -> None:
+        check_window(self.window)
+
+    def covariance(self, hierarchy: Hierarchy, evidence: Evidence) -> Covariance:
+        if evidence.covariance is not None:
+            variance = evidence.covariance.detach().double().diagonal()
+            return Covariance(estimators.floored(variance, hierarchy))
+        return estimators.variances(self.residuals(evidence), hierarchy, evidence.deviation)
+
+    def residuals(self, evidence: Evidence) -> Tensor:
+        if evidence.residuals is None:
+            raise HtsdlError(
+                "This method weighs nodes by their past errors, and no residuals were given. "
+                "Pass residuals (actual minus fitted, for every node), or use ols or wls_struct."
+            )
+        return evidence.residuals[:, -(self.window or 0) :]
+
+
+@dataclass
+class SampleMinT(VarianceWLS):
+    """`W` is the residuals' sample covariance. Where that is singular, the result is the limit of ever less shrinkage.
+
+    `centre` subtracts each node's mean residual first, as hierarchicalforecast does and R's hts does not.
+    """
+
+    centre: bool = True
+
+    def covariance(self, hierarchy: Hierarchy, evidence: Evidence) -> Covariance:
+        return self._shrunk(hierarchy, evidence, 0.0)
+
+    def _shrunk(self, hierarchy: Hierarchy, evidence: Evidence, intensity: float | None) -> Covariance:
+        if evidence.covariance is not None:
+            return estimators.given(evidence.covariance, hierarchy)
+        return estimators.shrunk(self.residuals(evidence), hierarchy, evidence.deviation, self.centre, intensity)
+
+
+@dataclass
+class ShrunkMinT(SampleMinT):
+    """`W` is the sample covariance shrunk toward its diagonal, by an `intensity` that is estimated unless given."""
+
+    intensity: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.intensity is not None and not (isinstance(self.intensity, int | float) and 0 <= self.intensity <= 1):
+            raise HtsdlError(f"The intensity must lie between 0 and 1, not {self.intensity!r}. Omit it to estimate it.")
+
+    def covariance(self, hierarchy: Hierarchy, evidence: Evidence) -> Covariance:
+        return self._shrunk(hierarchy, evidence, self.intensity)
+
+
+def check_window(window: int | None) -> None:
+    if window is not None and (isinstance(window, bool) or not isinstance(window, int) or window < 1):
+        raise HtsdlError(f"The window must be a positive number of dates, or null for all of them, not {window!r}.")

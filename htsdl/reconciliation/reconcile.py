@@ -1,0 +1,121 @@
+"""Reconciling arrays in one call."""
+
+import dataclasses
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from htsdl.errors import HtsdlError, choices
+from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.reconciliation.protocol import Evidence, Reconciler
+
+Values = TypeVar("Values", np.ndarray, Tensor)
+
+METHODS = {
+    "mint_shrink": "minimum_trace.ShrunkMinT",
+    "mint_sample": "minimum_trace.SampleMinT",
+    "wls_var": "minimum_trace.VarianceWLS",
+    "wls_struct": "minimum_trace.StructuralWLS",
+    "ols": "minimum_trace.OLS",
+    "bottom_up": "bottom_up.BottomUp",
+    "none": "bottom_up.Unreconciled",
+}
+
+
+def reconcile(
+    base: Values,
+    hierarchy: Hierarchy,
+    method: str | Reconciler = "mint_shrink",
+    *,
+    residuals: np.ndarray | Tensor | None = None,
+    history: np.ndarray | Tensor | None = None,
+    covariance: np.ndarray | Tensor | None = None,
+    step_covariance: np.ndarray | Tensor | None = None,
+    nonnegative: bool = False,
+    fixed: Sequence[int | str] | np.ndarray | Tensor | None = None,
+    **options: Any,
+) -> Values:
+    """Make forecasts or samples `[..., node, step]` add up. An array gives an array, and a tensor a tensor.
+
+    `residuals` (actual minus fitted) and `history` are `[node, time]`, with NaN for holes. `covariance` is
+    `[node, node]` and takes the place of an estimate from residuals. `step_covariance` is `[node, step, step]`. Each
+    method takes what it needs of these. `nonnegative` keeps every bottom series at zero or above, and the nodes in
+    `fixed` keep their base forecasts. Other keywords are the method's own options, such as `lasso` and `fusion`.
+    The algebra runs in float64, and gradients flow to `base`.
+    """
+    if not isinstance(hierarchy, Hierarchy):
+        raise HtsdlError(
+            f"The hierarchy must be a Hierarchy, not a {type(hierarchy).__name__}. "
+            "Use panel.hierarchy, or Hierarchy.from_summing_matrix(S)."
+        )
+    values = _as_tensor("base", base, None)
+    n = hierarchy.n_nodes
+    if values.ndim < 2 or values.shape[-2] != n:
+        raise HtsdlError(f"base has shape {tuple(values.shape)}, but must be [..., node, step] with {n} nodes.")
+    if not values.isfinite().all():
+        names = hierarchy.ids[(~values.isfinite()).movedim(-2, 0).flatten(1).any(1).cpu().numpy()]
+        raise HtsdlError(f"base is NaN or infinite for nodes {names[:5].tolist()}. Give every node a forecast.")
+    steps = values.shape[-1]
+    evidence = Evidence(
+        _checked("residuals", residuals, values, (n, "time")),
+        _checked("history", history, values, (n, "time")),
+        _checked("covariance", covariance, values, (n, n)),
+        _checked("step_covariance", step_covariance, values, (n, steps, steps)),
+    )
+    if nonnegative:
+        options["nonnegative"] = True
+    if fixed is not None and len(indices := hierarchy.node_indices(fixed)):
+        options["fixed"] = indices.tolist()
+    reconciliation = configured(method, options).prepare(hierarchy, evidence)
+    reconciled = reconciliation(values.double()).to(values.dtype).contiguous()
+    return reconciled if isinstance(base, Tensor) else reconciled.numpy()
+
+
+def configured(method: str | Reconciler, options: dict[str, Any]) -> Reconciler:
+    """The reconciler of that name, or a copy of the one given, with `options` set."""
+    kind: Any = type(method)
+    if isinstance(method, str) and method in METHODS:
+        module, name = METHODS[method].split(".")
+        kind = getattr(import_module(f"htsdl.reconciliation.{module}"), name)
+    elif isinstance(method, type) or not hasattr(method, "prepare"):
+        raise HtsdlError(f"There is no reconciliation method {method!r}. {choices(str(method), METHODS)}")
+    known = [field.name for field in dataclasses.fields(kind) if field.init] if dataclasses.is_dataclass(kind) else []
+    options = {name: value for name, value in options.items() if value is not None or name in known}
+    if unknown := [name for name in options if name not in known]:
+        label = method if isinstance(method, str) else kind.__name__
+        raise HtsdlError(f"The method {label} has no option {unknown[0]!r}. {choices(unknown[0], known)}")
+    if isinstance(method, str):
+        # Whoever passes arrays has chosen their window already.
+        return kind(**({"window": None} if "window" in known else {}) | options)
+    if not options:
+        return method
+    changed: Any = dataclasses.replace(method, **options)  # type: ignore[type-var]
+    vars(changed).update({name: value for name, value in vars(method).items() if name.endswith("_")})
+    return changed
+
+
+def _as_tensor(name: str, values: Any, device: torch.device | None) -> Tensor:
+    if not isinstance(values, Tensor):
+        try:
+            array = np.asarray(values.toarray() if sp.issparse(values) else values)
+            values = torch.from_numpy(np.require(array, np.float32 if array.dtype == np.float32 else float, "CW"))
+        except (TypeError, ValueError) as error:
+            raise HtsdlError(f"{name} must be an array or a tensor of numbers: {error}.") from error
+    return (values if values.is_floating_point() else values.double()).to(device)
+
+
+def _checked(name: str, values: Any, base: Tensor, shape: tuple[int | str, ...]) -> Tensor | None:
+    if values is None:
+        return None
+    tensor = _as_tensor(name, values, base.device).detach().double()
+    if tensor.ndim != len(shape) or any(isinstance(n, int) and n != got for n, got in zip(shape, tensor.shape)):
+        wanted = ", ".join(map(str, shape))
+        raise HtsdlError(f"{name} has shape {tuple(tensor.shape)}, but must be [{wanted}], with a row for each node.")
+    if not tensor.isfinite().any():
+        raise HtsdlError(f"{name} of shape {tuple(tensor.shape)} holds no finite value. Give some, or leave it out.")
+    return tensor

@@ -1,0 +1,147 @@
+"""The reconciled distribution: its mean, sample paths and quantiles.
+
+Base errors are drawn jointly and pushed through the reconciler. Drawing them independently, or using the covariance
+that a diagonal weighting implies, would count each level as fresh evidence and make intervals far too narrow.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from htsdl.errors import HtsdlError
+from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.reconciliation.base_errors import BaseErrors
+from htsdl.reconciliation.bottom_up import Identity
+from htsdl.reconciliation.censoring import censored_normal
+from htsdl.reconciliation.nonnegative import NonNegative
+from htsdl.reconciliation.projection import Projection
+from htsdl.reconciliation.protocol import Evidence, Propagating, Reconciliation
+
+_VALUES_A_CHUNK = 2**21
+_LEAST_SAMPLES = 100
+
+
+def point_forecast(reconciliation: Reconciliation, hierarchy: Hierarchy, mean: Tensor, floor: bool = False) -> Tensor:
+    """The reconciled `[..., node, step]`. With `floor`, negative bottom series become zero and are summed again."""
+    if floor and isinstance(reconciliation, Projection) and len(reconciliation.fixed):
+        # Summing again would move the fixed nodes.
+        return NonNegative(reconciliation)(mean)
+    reconciled = reconciliation(mean)
+    if not floor or not (reconciled < 0).any():
+        return reconciled
+    if isinstance(reconciliation, Identity):
+        return reconciled.clamp(min=0)
+    return hierarchy.aggregate(reconciled[..., hierarchy.n_upper :, :].clamp(min=0))
+
+
+def sample_paths(
+    reconciliation: Reconciliation,
+    hierarchy: Hierarchy,
+    mean: Tensor,
+    evidence: Evidence,
+    count: int = 1000,
+    seed: int = 0,
+    kind: str = "gaussian",
+    floor: bool = False,
+    exact: bool = False,
+) -> Tensor:
+    """Coherent paths `[sample, node, step]` around the base forecasts `mean` `[node, step]`, once reconciled.
+
+    `kind` is `gaussian` or `bootstrap`; see `BaseErrors`. With `floor`, or a non-negative reconciliation, the bottom
+    series are floored at zero and summed again, having first been moved so that the floor leaves their mean and
+    variance as they were. `exact` instead reconciles each sample in full, by a non-negative solve where that applies.
+    """
+    floor = floor or getattr(reconciliation, "nonnegative", False)
+    errors = BaseErrors(hierarchy, evidence, mean, seed, kind)
+    if exact:
+        solve = reconciliation.solve if isinstance(reconciliation, NonNegative) else reconciliation
+        return torch.cat([point_forecast(solve, hierarchy, mean + chunk, floor) for chunk in _draws(errors, count)])
+    centre, spread = _spread(reconciliation, hierarchy, mean, errors, count, floor, torch.float64)
+    return _paths(reconciliation, hierarchy, centre, spread, floor)
+
+
+def quantiles(
+    reconciliation: Reconciliation,
+    hierarchy: Hierarchy,
+    mean: Tensor,
+    evidence: Evidence,
+    probabilities: Sequence[float],
+    count: int = 1000,
+    seed: int = 0,
+    kind: str = "gaussian",
+    floor: bool = False,
+    memory: int = 2**29,
+) -> Tensor:
+    """Quantiles `[quantile, node, step]` of the distribution that `sample_paths` draws from. They never cross.
+
+    Gaussian errors through a linear map need no sampling: each node's deviation is exact, and its quantiles are those
+    of a normal, censored at zero under `floor`. Otherwise `count` paths are drawn, or as many as fit in `memory` bytes.
+    """
+    if wrong := [p for p in probabilities if not 0 < p < 1]:
+        raise HtsdlError(f"Quantiles must lie strictly between 0 and 1, but one is {wrong[0]!r}.")
+    if not len(probabilities):
+        return mean.new_empty(0, *mean.shape)
+    floor = floor or getattr(reconciliation, "nonnegative", False)
+    errors = BaseErrors(hierarchy, evidence, mean, seed, kind)
+    if kind == "gaussian" and isinstance(reconciliation, Propagating):
+        centre = point_forecast(reconciliation, hierarchy, mean, floor)
+        variance = torch.zeros_like(centre)
+        for chunk in errors.factors(max(1, _VALUES_A_CHUNK // mean.numel())):
+            variance += reconciliation.propagate(chunk, mean).square().sum(0)
+        location, scale = censored_normal(centre, variance.sqrt()) if floor else (centre, variance.sqrt())
+        result = location + scale * torch.special.ndtri(mean.new_tensor(probabilities))[:, None, None]
+        return result.clamp_(min=0) if floor else result
+    count = min(count, max(_LEAST_SAMPLES, memory // (4 * mean.numel())))
+    centre, spread = _spread(reconciliation, hierarchy, mean, errors, count, floor, torch.float32)
+    # A new draw falls below the k-th of n with probability k / (n + 1), however small n is.
+    position = (mean.new_tensor(probabilities) * (count + 1) - 1).clamp(0, count - 1)
+    below, above = position.floor().long(), position.ceil().long()
+    result = mean.new_empty(len(position), *mean.shape)
+    for step in range(mean.shape[1]):
+        paths = _paths(reconciliation, hierarchy, centre[:, step, None], spread[..., step, None].double(), floor)
+        ordered = torch.from_numpy(np.sort(paths[..., 0].T.cpu().numpy())).to(mean.device).T
+        result[..., step] = torch.lerp(ordered[below], ordered[above], (position - below)[:, None])
+    return result
+
+
+def _draws(errors: BaseErrors, count: int) -> Iterator[Tensor]:
+    if isinstance(count, bool) or not isinstance(count, int) or count < 1:
+        raise HtsdlError(f"The number of samples must be a positive whole number, not {count!r}.")
+    size = max(1, _VALUES_A_CHUNK // errors.deviation.numel())
+    for start in range(0, count, size):
+        yield errors.draw(min(size, count - start))
+
+
+def _spread(
+    reconciliation: Reconciliation,
+    hierarchy: Hierarchy,
+    mean: Tensor,
+    errors: BaseErrors,
+    count: int,
+    floor: bool,
+    dtype: torch.dtype,
+) -> tuple[Tensor, Tensor]:
+    """The point forecast and the reconciled errors around it, for the nodes from which the others are summed."""
+    first = 0 if isinstance(reconciliation, Identity) else hierarchy.n_upper
+    linear = reconciliation.propagate if isinstance(reconciliation, Propagating) else None
+    reconciled = mean if linear else reconciliation(mean)
+    parts = [
+        (linear(chunk, mean) if linear else reconciliation(mean + chunk) - reconciled)[:, first:].to(dtype, copy=True)
+        for chunk in _draws(errors, count)
+    ]
+    spread = parts[0].new_empty(count, *parts[0].shape[1:])
+    for target in reversed(spread.split(len(parts[0]))):
+        target.copy_(parts.pop())
+    return point_forecast(reconciliation, hierarchy, mean, floor)[first:], spread
+
+
+def _paths(reconciliation: Reconciliation, hierarchy: Hierarchy, centre: Tensor, spread: Tensor, floor: bool) -> Tensor:
+    if floor:
+        deviation = spread.square().mean(0).sqrt()
+        location, scale = censored_normal(centre, deviation)
+        paths = spread.mul_(torch.where(deviation > 0, scale / deviation, 0.0)).add_(location).clamp_(min=0)
+    else:
+        paths = spread.add_(centre)
+    return paths if isinstance(reconciliation, Identity) else hierarchy.aggregate(paths)
