@@ -58,7 +58,7 @@ class Levelwise:
     """
 
     n_clusters: int | None = None
-    max_clusters: int = 32
+    max_clusters: int = 16
     merge: float = 0.5
     min_size: int = 3
     min_nodes: int = 30
@@ -66,12 +66,12 @@ class Levelwise:
     window: int | str = "auto"
     scaling: str = "robust"
     band: int | str | None = "auto"
-    gamma: float = 0.1
-    fuzziness: float = 1.25
-    sample: int | None = 4096
-    max_iter: int = 10
-    barycenter_steps: int = 2
-    tol: float = 5e-3
+    gamma: float = 1.0
+    fuzziness: float = 1.5
+    sample: int | None = 2048
+    max_iter: int = 5
+    barycenter_steps: int = 1
+    tol: float = 0.01
     distributed: bool = True
 
     calendar_: Calendar | None = field(init=False, default=None, repr=False)
@@ -189,8 +189,7 @@ class Levelwise:
     def _lay_out(self, panel: Panel) -> None:
         """Settle the window, the band and the levels to cluster, which get an empty set of barycenters."""
         hierarchy, season = panel.hierarchy, panel.calendar.season
-        seasons = max(32, min(max(3, min(8, round(56 / season))) * season, max(season, 384)))
-        width = {"auto": seasons, "all": panel.length}.get(str(self.window)) or int(self.window)
+        width = {"auto": _few_seasons(season), "all": panel.length}.get(str(self.window)) or int(self.window)
         self.calendar_, self.length_, self.width_ = panel.calendar, panel.length, max(1, min(width, panel.length))
         self.band_ = max(1, season // 24) if isinstance(self.band, str) else self.band
         observed = ~panel.values[:, -self.width_ :].isnan().all(1)
@@ -220,6 +219,11 @@ class Levelwise:
         if len(rows) and means.shape[1]:
             newcomers = windows(values[rows], means.shape[1], self.scaling)
             nodes.divergences[rows] = self.divergence.pairwise(newcomers, means)
+
+
+def _few_seasons(season: int) -> int:
+    """Three to twelve seasons, about 84 steps and at least 32. Past 384 steps, one season is enough."""
+    return max(32, min(max(3, min(12, round(84 / season))) * season, max(season, 384)))
 
 
 def _steps_between(first: Calendar, second: Calendar) -> int:
