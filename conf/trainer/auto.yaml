@@ -3,3 +3,4 @@ accelerator: auto
 devices: 1
 precision: 32-true
 max_steps: 1000
+workers: 0

@@ -1,5 +1,2 @@
-_target_: htsdl.training.runtime.Trainer
+defaults: [auto, _self_]
 accelerator: gpu
-devices: 1
-precision: 32-true
-max_steps: 1000

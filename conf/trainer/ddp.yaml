@@ -1,0 +1,4 @@
+# One process for each visible GPU.
+defaults: [auto, _self_]
+accelerator: gpu
+devices: null

@@ -1,0 +1,87 @@
+"""Checkpoints that hold only tensors and plain values, filed under a fingerprint of what they were trained on."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import inspect
+import logging
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from htsdl.training.ranks import from_rank_zero, rank
+
+log = logging.getLogger(__name__)
+
+
+@dataclasses.dataclass(frozen=True)
+class Checkpoints:
+    """`last.ckpt` and `best.ckpt` of one training run. Rank zero alone reads and writes them."""
+
+    folder: Path
+    fingerprint: str
+
+    def save(self, name: str, state: Mapping[str, Any]) -> None:
+        if rank() == 0:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            # A kill during the write must leave the previous checkpoint whole.
+            partial = self.folder / f"{name}.partial"
+            torch.save({**state, "fingerprint": self.fingerprint}, partial)
+            partial.replace(self.folder / f"{name}.ckpt")
+
+    def last(self) -> dict[str, Any] | None:
+        """The state to resume from, on every rank, or None. Reading it runs no code from the file."""
+        path, state = self.folder / "last.ckpt", None
+        if rank() == 0 and path.exists():
+            try:
+                state = torch.load(path, map_location="cpu", weights_only=True)
+            except Exception:  # A damaged file can fail in the archive reader or anywhere in the unpickler.
+                state = None
+            if not isinstance(state, dict) or state.get("fingerprint") != self.fingerprint:
+                log.warning("%s is damaged or belongs to another run, so training starts afresh.", path)
+                state = None
+        return from_rank_zero(state)
+
+
+def fingerprint(*values: Any) -> str:
+    """A hash of the contents of `values`: tensors, tables, modules, dataclasses and whatever those hold."""
+    digest = hashlib.sha256()
+    for piece in _pieces(values, {}):
+        digest.update(piece.encode() if isinstance(piece, str) else piece)
+    return digest.hexdigest()
+
+
+def _pieces(value: Any, seen: dict[int, Any]) -> Iterator[Any]:
+    yield f"<{type(value).__name__}>"
+    if isinstance(value, torch.Tensor):
+        dense = value.detach().cpu()
+        if dense.layout != torch.strided:
+            dense = dense.to_sparse_coo().coalesce()
+            yield from _pieces((dense.indices(), dense.values()), seen)
+        else:
+            yield from _pieces((dense.float() if dense.dtype == torch.bfloat16 else dense).numpy(), seen)
+    elif isinstance(value, np.ndarray):
+        yield f"{value.dtype}{value.shape}"
+        yield repr(value.tolist()) if value.dtype == object else np.ascontiguousarray(value).ravel().view(np.uint8)
+    elif isinstance(value, pd.DataFrame | pd.Series | pd.Index):
+        yield from _pieces(value.to_numpy(), seen)
+    elif isinstance(value, Mapping):
+        yield from _pieces(list(value.items()), seen)
+    elif isinstance(value, list | tuple | set):
+        for item in sorted(value, key=repr) if isinstance(value, set) else value:
+            yield from _pieces(item, seen)
+    elif inspect.isroutine(value) or inspect.isclass(value):
+        yield value.__qualname__
+    elif not hasattr(value, "__dict__"):
+        yield repr(value)
+    elif id(value) not in seen:
+        seen[id(value)] = value
+        held = vars(value)
+        if dataclasses.is_dataclass(value):
+            held = {each.name: held.get(each.name) for each in dataclasses.fields(value) if each.name[0] != "_"}
+        yield from _pieces({key: item for key, item in held.items() if key != "_flat_weight_refs"}, seen)

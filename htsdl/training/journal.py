@@ -1,0 +1,144 @@
+"""The record of one run: its config, curves, tables and plots, in CSV files or on a wandb dashboard."""
+
+from __future__ import annotations
+
+import csv
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from htsdl.errors import HtsdlError
+from htsdl.training.ranks import environment, rank
+from htsdl.training.runtime import Runtime
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Journal:
+    """Records nothing, as on every rank but zero. Build plots only if `takes_figures`."""
+
+    takes_figures = False
+
+    def curve(self, stage: str, step: int, values: Mapping[str, float]) -> None:
+        """One point on each of a stage's curves."""
+
+    def summary(self, values: Mapping[str, float]) -> None:
+        """Figures that describe the whole run, by which runs are compared."""
+
+    def table(self, name: str, table: pd.DataFrame) -> None:
+        """A small table, such as the metrics by level."""
+
+    def figure(self, name: str, figure: Any) -> None:
+        """A Plotly figure."""
+
+
+class CsvJournal(Journal):
+    """Appends to `log.csv`. Tables and plots are left to the results folder, which has them already."""
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / "log.csv"
+
+    def curve(self, stage: str, step: int, values: Mapping[str, float]) -> None:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        with self.path.open("a", newline="", encoding="utf-8") as file:
+            header = [] if file.tell() else [("stage", "step", "name", "value")]
+            csv.writer(file).writerows([*header, *((stage, step, name, value) for name, value in values.items())])
+
+    def summary(self, values: Mapping[str, float]) -> None:
+        self.curve("summary", 0, values)
+
+
+class WandbJournal(Journal):
+    takes_figures = True
+
+    def __init__(self, run: Any) -> None:
+        self.run = run
+        self.stages: set[str] = set()
+
+    def curve(self, stage: str, step: int, values: Mapping[str, float]) -> None:
+        if stage not in self.stages:
+            # Each stage counts its own steps, whereas wandb's single counter may only rise.
+            self.stages.add(stage)
+            self.run.define_metric(f"{stage}/step", hidden=True)
+            self.run.define_metric(f"{stage}/*", step_metric=f"{stage}/step")
+        self.run.log({f"{stage}/{name}": value for name, value in {"step": step, **values}.items()})
+
+    def summary(self, values: Mapping[str, float]) -> None:
+        self.run.log(dict(values))
+
+    def table(self, name: str, table: pd.DataFrame) -> None:
+        import wandb
+
+        self.run.log({name: wandb.Table(dataframe=table)})
+
+    def figure(self, name: str, figure: Any) -> None:
+        import wandb
+
+        self.run.log({name: wandb.Plotly(figure)})
+
+
+_current: ContextVar[Journal | None] = ContextVar("journal", default=None)
+
+
+@contextmanager
+def open_journal(
+    runtime: Runtime, config: Mapping[str, Any] | None = None, group: str | None = None, name: str | None = None
+) -> Iterator[Journal]:
+    """The run's journal. The outermost call starts and ends it, and calls inside that one share it.
+
+    `group` gathers a sweep's runs and `name` labels this one, unless the logger has its own.
+    """
+    if (journal := _current.get()) is not None:
+        yield journal
+        return
+    with ExitStack() as stack:
+        journal = Journal()
+        if rank() == 0 and runtime.logger.kind == "wandb":
+            journal = WandbJournal(stack.enter_context(_wandb_run(runtime, config, group, name)))
+        elif rank() == 0 and runtime.workdir is not None:
+            journal = CsvJournal(Path(runtime.workdir))
+        stack.callback(_current.reset, _current.set(journal))
+        yield journal
+
+
+@contextmanager
+def _wandb_run(
+    runtime: Runtime, config: Mapping[str, Any] | None, group: str | None, name: str | None
+) -> Iterator[Any]:
+    try:
+        import wandb
+    except ImportError as error:
+        raise HtsdlError("logger=wandb needs the wandb package. Run: pip install 'htsdl[wandb]'") from error
+
+    logger, folders = runtime.logger, {}
+    if runtime.workdir is not None:
+        home = Path(runtime.workdir).absolute() / "wandb"
+        home.mkdir(parents=True, exist_ok=True)
+        folders = {key: os.environ.get(key, str(home)) for key in ("WANDB_CACHE_DIR", "WANDB_DATA_DIR")}
+    with environment(folders):
+        try:
+            run = wandb.init(
+                dir=runtime.workdir,
+                project=logger.project,
+                entity=logger.entity,
+                group=logger.group or group,
+                name=logger.name or name,
+                config=dict(config or {}),
+                mode="offline" if logger.offline and os.environ.get("WANDB_MODE") != "disabled" else None,
+                reinit="create_new",
+                settings=wandb.Settings(console="off"),
+            )
+        except wandb.Error as error:
+            raise HtsdlError(
+                f"wandb could not start ({error}). Run wandb login, or set logger.offline=true."
+            ) from error
+        status = 1
+        try:
+            yield run
+            status = 0
+        finally:
+            run.finish(exit_code=status)
