@@ -1,0 +1,74 @@
+"""Result tables to CSV or Parquet."""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from htsdl.data.table import encode, is_text
+from htsdl.errors import HtsdlError
+
+_CHUNK_ROWS = 2**17
+
+
+def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write `frame` without its index, in the format that the suffix names. Floats read back bit for bit.
+
+    In a CSV, text that a spreadsheet would run as a formula gets a leading apostrophe, which our reader takes off.
+    A file with text beyond ASCII starts with a byte-order mark, without which Excel garbles it.
+    """
+    path = Path(path)
+    if path.suffix not in (".csv", ".parquet"):
+        raise HtsdlError(f"Cannot tell the format of {path.name!r}. End its name in .csv or .parquet.")
+    table = pa.Table.from_pandas(frame, preserve_index=False)
+    if path.suffix == ".parquet":
+        repeating = [each.name for each in table.schema if not pa.types.is_floating(each.type)]
+        pq.write_table(table, path, use_dictionary=repeating)
+        return
+    header = _cells(pa.array(table.column_names, pa.string()))
+    columns = [_prepare(column) for column in table.columns]
+    texts = [header, *(column.dictionary for column in columns if isinstance(column, pa.DictionaryArray))]
+    with path.open("wb") as file, ThreadPoolExecutor(workers := min(pa.cpu_count(), 8)) as pool:
+        plain = all(pc.string_is_ascii(each).false_count == 0 for each in texts)
+        file.write((",".join(header.to_pylist()) + "\n").encode("utf-8" if plain else "utf-8-sig"))
+        pending: deque[Future[pa.Buffer]] = deque()
+        for start in range(0, len(table), _CHUNK_ROWS):
+            pending.append(pool.submit(_lines, [column[start : start + _CHUNK_ROWS] for column in columns]))
+            if len(pending) > workers:
+                file.write(pending.popleft().result())
+        for lines in pending:
+            file.write(lines.result())
+
+
+def _prepare(column: pa.ChunkedArray) -> pa.Array:
+    """Numbers as they are; text and dates spelled out once for each distinct value."""
+    if pa.types.is_floating(column.type) or pa.types.is_integer(column.type) or pa.types.is_null(column.type):
+        return column.combine_chunks()
+    codes, values = encode(column)
+    if pa.types.is_timestamp(values.type):
+        stamps = pd.DatetimeIndex(values.to_pandas())
+        return pa.DictionaryArray.from_arrays(codes, pa.array(np.where(stamps.isna(), "", stamps.astype(str)), pa.string()))
+    texts = values.cast(pa.string())
+    return pa.DictionaryArray.from_arrays(codes, _cells(texts) if is_text(values.type) else texts)
+
+
+def _cells(texts: pa.Array) -> pa.Array:
+    """Guarded and quoted. Text that already looks guarded is guarded again, so that reading can undo exactly one."""
+    texts = pc.replace_substring_regex(texts, r"^('*[=+\-@\t\r])", r"'\1")
+    quoted = pc.binary_join_element_wise('"', pc.replace_substring(texts, '"', '""'), '"', "")
+    return pc.if_else(pc.match_substring_regex(texts, r'[",;|\t\r\n]'), quoted, texts)
+
+
+def _lines(columns: list[pa.Array]) -> pa.Buffer:
+    cells = [column.cast(pa.string()).fill_null("") for column in columns]
+    cells[-1] = pc.binary_join_element_wise(cells[-1], "", "\n")
+    lines = pc.binary_join_element_wise(*cells, ",")
+    return lines.buffers()[2][: np.frombuffer(lines.buffers()[1], np.int32)[len(lines)]]
