@@ -44,8 +44,8 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
         ) from error
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """The model in the folder `path`, or in its `model` folder."""
+def locate(path: str | os.PathLike[str]) -> Path:
+    """The folder that holds the model: `path` itself, or its `model` folder."""
     folder = Path(path).expanduser()
     folder = next((each for each in (folder, folder / "model") if os.path.isfile(each / _INDEX)), folder)
     if not os.path.isfile(folder / _INDEX):
@@ -53,6 +53,11 @@ def load(path: str | os.PathLike[str]) -> Any:
             f"There is no saved model in {folder}. Name the folder that holds {_INDEX}, as `htsdl forecast` and "
             "`Pipeline.save` write it."
         )
+    return folder
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    folder = locate(path)
     try:
         with locked(folder, shared=True):
             version, body, arrays = _read(folder)

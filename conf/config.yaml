@@ -1,0 +1,47 @@
+defaults:
+  - _self_
+  - clusterer: multilevel
+  - forecaster: seasonal_naive
+  - adapter: mix
+  - reconciler: mint_shrink
+  - trainer: auto
+  - logger: csv
+  - experiment: null
+  - override hydra/hydra_logging: none
+  - override hydra/job_logging: none
+
+# Every other keyword of htsdl.read is a key here too. What is null is inferred; a null path is the shipped example.
+data:
+  path: null
+  structure: null
+  time: null
+  target: null
+  per: null
+
+horizon: null  # one season
+quantiles: [0.1, 0.5, 0.9]
+temporal: null
+seed: 0
+
+out: null  # runs/COMMAND
+format: csv
+workdir: null  # OUT.work, for checkpoints and logs
+
+# backtest
+windows: null  # three, where the history allows
+stride: null  # the horizon
+compare: []
+
+# cluster
+labels: null
+
+# predict
+model: null
+
+# set by an experiment
+study: null
+
+hydra:
+  output_subdir: null
+  job:
+    chdir: false

@@ -1,0 +1,32 @@
+"""`htsdl backtest`."""
+
+import pandas as pd
+
+from htsdl.cli.job import Job, Outcome
+from htsdl.cli.summary import show, what_was_read
+from htsdl.pipeline.backtest import BASELINE, OURS, backtest
+
+SCORES = ["rmsse", "mase", "wape", "scaled_crps", "coverage"]
+
+
+def run(job: Job) -> Outcome:
+    pipeline, panel = job.prepare()
+    result = backtest(pipeline, panel, *(job.config[key] for key in ("windows", "stride", "compare", "quantiles")))
+    overall = result.by_level.groupby("method", sort=False).tail(1).set_index("method")[SCORES]
+    first = panel.dates[[result.origins[0]]].astype(str)[0]
+    return Outcome(
+        tables={"metrics": result.by_level, "metrics_by_node": result.by_node, "backtest": result.forecasts},
+        lines=[
+            what_was_read(panel),
+            f"Tested {len(result.origins)} window(s) of {pipeline.horizon} steps from {first}, with 80% intervals.",
+            show(_beside_naive(result.by_level)),
+            "",
+            show(overall.reset_index()),
+        ],
+        scores=overall.loc[OURS].to_dict(),
+    )
+
+
+def _beside_naive(by_level: pd.DataFrame) -> pd.DataFrame:
+    ours, naive = (by_level[by_level["method"] == method].iloc[:-1] for method in (OURS, BASELINE))
+    return ours[["level", "nodes", *SCORES]].assign(**{f"{BASELINE} rmsse": naive["rmsse"].to_numpy()})

@@ -1,0 +1,183 @@
+"""One run of one command: its config in, its results out."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+import logging
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import yaml
+
+from htsdl.cli.overrides import INPUTS, escape
+from htsdl.cli.results import Writer, check_destination, publish
+from htsdl.cli.usage import COMMANDS, GROUPS
+from htsdl.data import example
+from htsdl.errors import HtsdlError, choices
+from htsdl.pipeline.parts import build, check_type, names
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from htsdl.data.panel import Panel
+    from htsdl.pipeline.pipeline import Pipeline
+    from htsdl.training.runtime import Runtime
+
+log = logging.getLogger(__name__)
+
+FORMATS = ("csv", "parquet")
+
+
+@dataclass
+class Outcome:
+    """What a command made: `tables` by name, other `files` as functions that write them, and `lines` to print.
+
+    `scores` go into a sweep's table, which is ranked by the first.
+    """
+
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    files: dict[str, Writer] = field(default_factory=dict)
+    lines: list[str] = field(default_factory=list)
+    scores: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass
+class Job:
+    """`config` is resolved and plain. `command` is one of `COMMANDS`, or `experiment` for a study."""
+
+    command: str
+    config: dict[str, Any]
+
+    @classmethod
+    def of(cls, command: str | None, config: dict[str, Any]) -> Job:
+        """Settle the command and the folders, where the user left them open."""
+        if command == "experiment" and config["study"] is None:
+            raise HtsdlError(f"Name a study with experiment=NAME. {choices('', names('experiment'))}")
+        if command not in (None, "experiment") and config["study"] is not None:
+            raise HtsdlError(f"This experiment is a study of its own. Run it without the word {command}.")
+        command = command or ("forecast" if config["study"] is None else "experiment")
+        out = str(config["out"] or Path("runs", command))
+        return cls(command, {**config, "out": out, "workdir": str(config["workdir"] or _default_workdir(out))})
+
+    @property
+    def out(self) -> Path:
+        return Path(self.config["out"])
+
+    @property
+    def inputs(self) -> list[Path]:
+        paths = [self.config["data"].get(key[5:]) if key.startswith("data.") else self.config[key] for key in INPUTS]
+        return [Path(str(path)) for path in paths if path is not None]
+
+    def run(self) -> Outcome:
+        """Run the command. Of several processes that share the work, only the first writes and prints."""
+        self.check()
+        if not is_first_rank():
+            logging.getLogger("htsdl").setLevel(logging.ERROR)
+        outcome: Outcome = import_module(f"htsdl.cli.{self.command}").run(self)
+        if is_first_rank():
+            self.write(outcome)
+        return outcome
+
+    def check(self) -> None:
+        if self.config["format"] not in FORMATS:
+            raise HtsdlError(
+                f"There is no format {self.config['format']!r}. {choices(str(self.config['format']), FORMATS)}"
+            )
+        check_type("seed", self.config["seed"], int)
+        if is_first_rank():
+            check_destination(self.out, self.inputs)
+
+    def write(self, outcome: Outcome, label: str | None = None) -> None:
+        """The files take the place of those that were last written into `out` under the same label or command."""
+        suffix = self.config["format"]
+        writers: dict[str, Writer] = {
+            f"{name}.{suffix}": partial(write, table) for name, table in outcome.tables.items()
+        }
+        writers |= outcome.files
+        writers["config.yaml"] = lambda path: path.write_text(self.yaml(), "utf-8")
+        publish(self.out, writers, label or self.command, self.inputs)
+        written = ", ".join(name for name in writers if "/" not in name)
+        print(*outcome.lines, f"Wrote {written} in {self.out}", sep="\n", flush=True)
+
+    def yaml(self) -> str:
+        """The resolved config, cut to the keys that the command uses."""
+        used = {key: value for key, value in self.config.items() if self._uses(key)}
+        return yaml.safe_dump(escape(used), sort_keys=False, allow_unicode=True)
+
+    def warn_of_unused(self, keys: Sequence[str]) -> None:
+        unused = [key for key in keys if (section := key.split(".")[0]) in self.config and not self._uses(section)]
+        if unused and self.command != "experiment":
+            log.warning("%s does not use %s.", self.command, ", ".join(unused))
+
+    def read(self, defaults: Mapping[str, Any] | None = None) -> Panel:
+        """The panel that the `data` keys describe, with `defaults` for those that are not set."""
+        from htsdl.data.read import read
+
+        known = ["path", *list(inspect.signature(read).parameters)[1:]]
+        if unknown := [name for name in self.config["data"] if name not in known]:
+            raise HtsdlError(f"There is no key data.{unknown[0]}. {choices(unknown[0], known)}")
+        options = {**(defaults or {}), **self.data_options()}
+        path = self.config["data"]["path"]
+        if path is None:
+            log.info("No data.path was given, so this is the shipped example: departures from New York in 2013.")
+            path, options = example.PATH, {"time": example.TIME, "target": example.TARGET, **options}
+            if "per" not in options:
+                options.setdefault("structure", example.STRUCTURE)
+        return read(path, **options)
+
+    def data_options(self) -> dict[str, Any]:
+        """The keywords for `read` that are set."""
+        return {name: value for name, value in self.config["data"].items() if value is not None and name != "path"}
+
+    def prepare(self) -> tuple[Pipeline, Panel]:
+        """The unfitted pipeline and its panel. Whatever can be refused is, before the data is read."""
+        from htsdl.pipeline.forecast import check_quantiles
+        from htsdl.pipeline.pipeline import Pipeline
+
+        check_quantiles(self.config["quantiles"])
+        options = {each.name: self.config[each.name] for each in fields(Pipeline) if each.name in self.config}
+        options |= {group: build(group, options[group]) for group in GROUPS}
+        options["trainer"].device()
+        if options["horizon"] is not None:
+            return Pipeline(**options), self.read()
+        panel = self.read()
+        season = panel.calendar.season
+        self.config["horizon"] = options["horizon"] = max(1, min(season if season > 1 else 6, panel.length // 4))
+        log.info("Forecasting %d steps; set horizon= for another number.", options["horizon"])
+        return Pipeline(**options), panel
+
+    def runtime(self) -> Runtime:
+        from htsdl.training.runtime import Runtime
+
+        trainer, logger = (build(group, self.config[group]) for group in ("trainer", "logger"))
+        return Runtime(self.config["seed"], trainer, logger, self.config["workdir"])
+
+    def _uses(self, key: str) -> bool:
+        if self.command == "experiment":
+            return key in ("study", "data", "seed", "trainer", "logger", "out", "format", "workdir")
+        return key in COMMANDS[self.command].keys
+
+
+def is_first_rank() -> bool:
+    """Whether this process is alone, or is rank zero under torchrun or Slurm."""
+    return os.environ.get("RANK", os.environ.get("SLURM_PROCID", "0")) == "0"
+
+
+def _default_workdir(out: str) -> Path:
+    """`OUT.work`, or a folder in the user's cache where that would land outside the places that they named."""
+    folder = Path(os.path.abspath(out))
+    parent = next(each for each in (*folder.parents, folder) if each.exists())
+    if os.access(parent, os.W_OK) and not Path.cwd().is_relative_to(folder):
+        return Path(f"{os.path.normpath(out)}.work")
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    return cache / "htsdl" / hashlib.sha256(os.fsencode(folder)).hexdigest()[:16]
+
+
+def write(table: pd.DataFrame, path: Path) -> None:
+    table.to_parquet(path, index=False) if path.suffix == ".parquet" else table.to_csv(path, index=False)
