@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -c constraints.txt
+
+.PHONY: demo test lint wheel constraints
+
+demo: .venv/.installed
+	$(BIN)/htsdl
+
+# One thread a worker: two workers already fill a small machine.
+test: lint
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+
+lint: .venv/.installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+wheel: .venv/.installed-test
+	$(BIN)/python -m build --wheel
+
+# Pins what is installed. So that the pins fit CUDA builds too, +cpu is dropped and torch chooses its own Triton.
+constraints:
+	$(BIN)/python -m pip freeze --exclude-editable --exclude htsdl --exclude triton | sed 's/+.*//' > constraints.txt
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) -e .
+	touch $@
+
+.venv/.installed-test: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) -e '.[test]'
+	touch $@ .venv/.installed
