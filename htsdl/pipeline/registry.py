@@ -24,6 +24,10 @@ CLASSES = {
     # forecasting
     "naive": "htsdl.forecasting.naive.Naive",
     "mix": "htsdl.forecasting.mix.Mix",
+    "dlm": "htsdl.forecasting.dlm.DynamicLinearModel",
+    "arima": "htsdl.forecasting.arima.Arima",
+    "arima_model": "htsdl.forecasting.arima.ArimaModel",
+    "statsforecast": "htsdl.forecasting.statsforecast_models.StatsForecastModel",
     # reconciliation
     "ols": "htsdl.reconciliation.minimum_trace.OLS",
     "wls_struct": "htsdl.reconciliation.minimum_trace.StructuralWLS",
