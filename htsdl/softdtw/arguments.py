@@ -47,7 +47,7 @@ def checked_series(x: Series, y: Series, y_name: str = "y") -> tuple[Tensor, Ten
             f"x has {x.shape[2]} channels but {y_name} has {y.shape[2]}. Give both the same channels, on the last axis."
         )
     dtype = torch.float64 if torch.float64 in (x.dtype, y.dtype) else torch.float32
-    return x.to(dtype), y.to(dtype)
+    return (x, y) if x.dtype == y.dtype == dtype else (x.to(dtype), y.to(dtype))
 
 
 def checked_integers(values: Lengths, count: int, name: str) -> Tensor | None:
@@ -88,19 +88,27 @@ def lay_out(
     names: tuple[str, str, str] = ("y", "x_lengths", "y_lengths"),
 ) -> Layout:
     """Check what depends on the values, and join the sets; `names` are the caller's for the three other tensors."""
+    (n, x_time, channels), (k, y_time, _) = x.shape, y.shape
     x_counts, y_counts = _lengths(x, x_lengths, names[1]), _lengths(y, y_lengths, names[2])
-    peak = max(_peak(x, x_counts, "x", names[1]), _peak(y, y_counts, names[0], names[2]), 1.0)
-    worst_exponent = 8 * peak * peak * x.shape[2] * (x.shape[1] + y.shape[1]) / min(gamma, 1.0)
+    peak = math.nan
+    if x.is_cpu and n and k:
+        # NumPy is quicker on small arrays, and leaves torch's threads asleep, which would spin against the kernel's.
+        table = np.concatenate([x.numpy(force=True).reshape(-1, channels), y.numpy(force=True).reshape(-1, channels)])
+        points, peak = torch.from_numpy(np.ascontiguousarray(table)), max(float(table.max()), -float(table.min()), 1.0)
+    else:
+        points = torch.cat([x.detach().flatten(0, 1), y.detach().flatten(0, 1)]).contiguous()
+    if not peak < 1e9:
+        peak = max(_peak(x, x_counts, "x", names[1]), _peak(y, y_counts, names[0], names[2]), 1.0)
+    worst_exponent = 8 * peak * peak * channels * (x_time + y_time) / min(gamma, 1.0)
     if worst_exponent > 1e300:
         raise HtsdlError(
             f"The cost of x against {names[0]} overflows, with values up to {peak:g} and gamma={gamma:g}. "
             "Scale the series down or raise gamma."
         )
-    points = torch.cat([x.detach().flatten(0, 1), y.detach().flatten(0, 1)]).contiguous()
     if worst_exponent > 1e37 or gamma > 1e30:
         points = points.double()
-    x_ends = np.arange(len(x)) * x.shape[1] + x_counts
-    y_ends = np.arange(len(y)) * y.shape[1] + len(x) * x.shape[1] + y_counts
+    x_ends = np.arange(0, n * x_time, x_time) + x_counts
+    y_ends = np.arange(n * x_time, n * x_time + k * y_time, y_time) + y_counts
     return Layout(points, x_ends, x_counts, y_ends, y_counts)
 
 
@@ -131,16 +139,12 @@ def _lengths(series: Tensor, lengths: Tensor | None, name: str) -> Indices:
 
 
 def _peak(series: Tensor, lengths: Indices, name: str, lengths_name: str) -> float:
-    """Return a bound on the magnitudes inside the series, which must be finite. Padding may be anything."""
+    """Return the largest magnitude inside the series, which must be finite. Padding may be anything."""
     if not len(series):
         return 0.0
     series = series.detach()
     if series.is_cpu:
-        # NumPy is quicker on small arrays, and leaves torch's threads asleep, which would spin against the kernel's.
-        array = series.numpy()
-        peak = max(float(array.max()), -float(array.min()))
-        if not peak < 1e9:
-            peak = float(np.abs(array[np.arange(array.shape[1]) < lengths[:, None]]).max())
+        peak = float(np.abs(series.numpy()).max(2)[np.arange(series.shape[1]) < lengths[:, None]].max())
         if math.isfinite(peak):
             return peak
     inside = torch.arange(series.shape[1], device=series.device) < torch.as_tensor(lengths).to(series.device)[:, None]

@@ -1,5 +1,7 @@
 """Runs windows on the back end of their device, within the memory budget and in enough precision."""
 
+import functools
+import logging
 import math
 from collections.abc import Callable
 
@@ -31,17 +33,23 @@ def add_window_gradients(
 
     `gradient` and `weights` are float64. The sum runs in a fixed order, so it is the same on any number of threads.
     """
-    values = points.new_empty(len(windows), dtype=torch.float64)
-    span = int((windows[:, 1] + windows[:, 3]).max(initial=1))
+    span = int(windows[:, 1].max(initial=1) + windows[:, 3].max(initial=1))
     size = max(64, MEMORY_BUDGET // (32 * span * points.shape[1]))
+    parts = []
     for first in range(0, len(windows), size):
         chunk = slice(first, first + size)
-        values[chunk], slopes = _sweep(points, windows[chunk], gamma, band, True)
+        values, slopes = _sweep(points, windows[chunk], gamma, band, True)
+        parts.append(values)
         if points.is_cpu:
-            add_slopes(gradient.numpy(), windows[chunk], weights[chunk].contiguous().numpy(), slopes.numpy())
+            add_slopes(gradient.numpy(), windows[chunk], np.ascontiguousarray(weights.numpy()[chunk]), slopes.numpy())
         else:
             add_slopes_on_device(gradient, windows[chunk], weights[chunk], slopes)
-    return values
+    return parts[0] if len(parts) == 1 else torch.cat([gradient.new_zeros(0), *parts])
+
+
+def zero_gradient(points: Tensor) -> Tensor:
+    """Return float64 zeros shaped like `points`, on the CPU without waking torch's threads."""
+    return torch.from_numpy(np.zeros(points.shape)) if points.is_cpu else torch.zeros_like(points, dtype=torch.float64)
 
 
 def add_slopes_on_device(gradient: Tensor, windows: Indices, weights: Tensor, slopes: Tensor) -> None:
@@ -72,6 +80,34 @@ def _sweep(
     return values, slopes
 
 
+@functools.cache
 def backend_for(device: torch.device) -> Sweep:
     """Return the fastest back end that works on `device`."""
-    return cpu.sweep if device.type == "cpu" else reference.sweep
+    if device.type == "cpu":
+        return cpu.sweep
+    return checked_triton(device) if device.type == "cuda" else reference.sweep
+
+
+def checked_triton(device: torch.device) -> Sweep:
+    """Return the Triton back end if it agrees with the reference on a tiny problem, or else warn and return that."""
+    try:
+        from htsdl.softdtw import cuda
+
+        # Ragged, and more than one tile each way, so that the edges between launches are tried too.
+        points = torch.arange(80.0, dtype=torch.float32).square().sin()[:, None]
+        windows = np.array([[0, 35, 35, 40], [3, 2, 50, 7]], np.int64)
+        expected_values, expected_slopes = reference.sweep(points, windows, 0.5, None, True)
+        values, slopes = cuda.sweep(points.to(device), windows, 0.5, None, True)
+        torch.testing.assert_close(values.cpu(), expected_values, rtol=1e-4, atol=1e-4)
+        for pair, span in enumerate(windows[:, 1] + windows[:, 3]):
+            torch.testing.assert_close(slopes[pair, :span].cpu(), expected_slopes[pair, :span], rtol=1e-3, atol=1e-3)
+    except Exception as error:  # A missing Triton, compiler or driver each fails in a way of its own.
+        logging.getLogger(__name__).warning(
+            "The soft-DTW kernels failed their self-check on %s, so the slow reference is used there. "
+            "Check that triton is installed and matches torch. (%s: %s)",
+            device,
+            type(error).__name__,
+            error,
+        )
+        return reference.sweep
+    return cuda.sweep

@@ -17,13 +17,11 @@ from htsdl.softdtw.arguments import (
     checked_series,
     lay_out,
 )
-from htsdl.softdtw.backends import add_at, add_window_gradients, window_values
+from htsdl.softdtw.backends import add_at, add_window_gradients, window_values, zero_gradient
+from htsdl.softdtw.lbfgs import minimise_rows
 from htsdl.softdtw.windows import Indices, cross_windows, self_windows
 
 Reduce = Callable[[Tensor], Tensor]
-
-_HISTORY = 6
-_TOLERANCE = 1e-6
 
 
 class Barycenters(NamedTuple):
@@ -67,8 +65,8 @@ def barycenters(
     with torch.no_grad():
         members = _checked_members(labels, weights, len(x), len(start))
         objective = _Objective(x, start, checked_integers(lengths, len(x), "lengths"), *members, gamma, band, reduce)
-        means, values, converged = _minimise(objective, start.flatten(1).double(), start.dtype, steps)
-    return Barycenters(means.to(start.dtype, copy=True).reshape(initial.shape), values, converged)
+        means, values, converged = minimise_rows(objective, start.flatten(1), objective.inverse_curvature, steps)
+    return Barycenters(means.reshape(initial.shape), values, converged)
 
 
 def _checked_members(
@@ -130,7 +128,7 @@ class _Objective:
 
     def __call__(self, means: Tensor) -> tuple[Tensor, Tensor]:
         self._points[self._first_mean :] = means.view(-1, self._points.shape[1])
-        gradient = torch.zeros_like(self._points, dtype=torch.float64)
+        gradient = zero_gradient(self._points)
         values = add_window_gradients(gradient, self._points, self._windows, self._weights, self._gamma, self._band)
         local = [self._by_cluster(values * self._weights)[:, None], gradient[self._first_mean :].view(means.shape)]
         total = self._reduce(torch.cat(local, 1))
@@ -138,47 +136,3 @@ class _Objective:
 
     def _by_cluster(self, terms: Tensor) -> Tensor:
         return add_at(self._constant.clone(), self._owners[: len(terms)], terms)
-
-
-def _minimise(objective: _Objective, means: Tensor, dtype: torch.dtype, steps: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Run L-BFGS with backtracking on each row of `means`; return them, their objectives and which have settled."""
-    values, gradient = objective(means)
-    scale, reach = torch.ones_like(means[:, :1]), torch.ones_like(means[:, :1])
-    history: list[tuple[Tensor, Tensor, Tensor]] = []
-    settled = ~gradient.any(1)
-    for _ in range(steps):
-        step = reach * _direction(gradient, history, scale * objective.inverse_curvature)
-        settled = settled | ~(_dot(gradient, step)[:, 0].abs() > _TOLERANCE * values.abs())
-        if settled.all():
-            break
-        # The trial is rounded first, so that the objective is that of the very means that are returned.
-        trial = torch.where(settled[:, None], means, (means + step).to(dtype).double())
-        trial_values, trial_gradient = objective(trial)
-        better = (trial_values < values)[:, None]
-
-        # A rejected trial still measures the curvature along its step.
-        moved, change = trial - means, trial_gradient - gradient
-        curvature = _dot(moved, change)
-        convex = curvature > 0
-        history = [*history[1 - _HISTORY :], (moved, change, torch.where(convex, curvature.reciprocal(), 0))]
-        scale = torch.where(convex, curvature / _dot(change, change * objective.inverse_curvature), scale)
-        reach = torch.where(better, torch.where(convex, 1.0, 2 * reach), 0.5 * reach)
-        means, gradient = torch.where(better, trial, means), torch.where(better, trial_gradient, gradient)
-        values = torch.where(better[:, 0], trial_values, values)
-    return means, values, settled
-
-
-def _direction(gradient: Tensor, history: list[tuple[Tensor, Tensor, Tensor]], diagonal: Tensor) -> Tensor:
-    """Return the quasi-Newton step by the two-loop recursion (Nocedal and Wright, "Numerical Optimization")."""
-    direction, shares = -gradient, []
-    for moved, change, inverse in reversed(history):
-        shares.append(inverse * _dot(moved, direction))
-        direction.addcmul_(shares[-1], change, value=-1)
-    direction *= diagonal
-    for moved, change, inverse in history:
-        direction.addcmul_(shares.pop().addcmul_(inverse, _dot(change, direction), value=-1), moved)
-    return direction
-
-
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(1, keepdim=True)

@@ -20,10 +20,11 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 VECTOR_BYTES = 64
 
-# Float32 first, then float64. A term this many binary places below the largest is counted as exactly that far below,
-# and an alignment weight under the threshold as zero. Both are far beneath rounding, and keep slow subnormals away.
+# By the number of bits. With AVX-512 the processor is told to flush subnormals, which are slow. Elsewhere they are kept
+# away by counting a term as at most this many binary places below the largest, and a negligible weight as zero.
 _DEEPEST_SHIFT = {32: -72.0, 64: -300.0}
-_NEGLIGIBLE = {32: 2.0**-36, 64: 2.0**-300}
+_NEGLIGIBLE = {32: 2.0**-36, 64: 2.0**-200}
+_FLUSH_TO_ZERO = 0x8000
 _FRACTION_BITS = {32: 23, 64: 52}
 _EXPONENT_BIAS = {32: 127, 64: 1023}
 
@@ -43,6 +44,10 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), lanes.count))
 
 
+def _has_avx512(context: Any) -> bool:
+    return {"+avx512f", "+avx512dq"} <= set(context.codegen().magic_tuple()[2].split(","))
+
+
 class _Emitter:
     """Writes LLVM instructions on vectors of one type."""
 
@@ -50,7 +55,7 @@ class _Emitter:
         self.builder, self.bits, self.count = builder, lanes.dtype.bitwidth, lanes.count
         self.floats = context.get_value_type(lanes)
         self.integers = ir.VectorType(ir.IntType(self.bits), self.count)
-        self.has_avx512 = "+avx512f" in context.codegen().magic_tuple()[2].split(",")
+        self.has_avx512 = _has_avx512(context)
 
     def real(self, value: float) -> Any:
         return ir.Constant(self.floats, [float(value)] * self.count)
@@ -64,6 +69,24 @@ class _Emitter:
 
     def generic(self, name: str, *arguments: Any) -> Any:
         return self.call(f"llvm.{name}.v{self.count}f{self.bits}", *arguments)
+
+    def avx512(self, name: str, *arguments: Any) -> Any:
+        every_lane, current_rounding = ir.IntType(self.count)(-1), ir.IntType(32)(4)
+        name = f"llvm.x86.avx512.mask.{name}.{'ps' if self.bits == 32 else 'pd'}.512"
+        return self.call(name, *arguments, arguments[0], every_lane, current_rounding)
+
+    def transposed(self, rows: list[Any]) -> list[Any]:
+        """Transpose a square block by interleaving its two halves, once for each bit of an index."""
+        half, indices = self.count // 2, ir.VectorType(ir.IntType(32), self.count)
+        masks = [indices([start + k // 2 + k % 2 * self.count for k in range(self.count)]) for start in (0, half)]
+        for _ in range(half.bit_length()):
+            rows = [self.builder.shuffle_vector(rows[k], rows[k + half], mask) for k in range(half) for mask in masks]
+        return rows
+
+    def lane_addresses(self, flat: Any, starts: Any, index: Any) -> list[Any]:
+        builder = self.builder
+        offsets = [builder.add(builder.load(builder.gep(starts, [index.type(k)])), index) for k in range(self.count)]
+        return [builder.bitcast(builder.gep(flat, [offset]), self.floats.as_pointer()) for offset in offsets]
 
     def larger(self, a: Any, b: Any) -> Any:
         return self.builder.select(self.builder.fcmp_ordered(">", a, b), a, b)
@@ -106,14 +129,18 @@ def larger(out: _Emitter, a: Any, b: Any) -> Any:
 
 
 @_lanewise
-def nearest(out: _Emitter, a: Any) -> Any:
-    """Return the nearest whole number."""
-    return out.generic("rint", a)
+def fraction_of(out: _Emitter, a: Any) -> Any:
+    """Return `a` less the nearest whole number."""
+    if out.has_avx512:
+        return out.avx512("reduce", a, ir.IntType(32)(0))
+    return out.builder.fsub(a, out.generic("rint", a))
 
 
 @_lanewise
 def flushed(out: _Emitter, a: Any) -> Any:
     """Return a weight, or zero where it is negligible."""
+    if out.has_avx512:
+        return a
     return out.builder.select(out.builder.fcmp_ordered(">", a, out.real(_NEGLIGIBLE[out.bits])), a, out.real(0))
 
 
@@ -121,8 +148,9 @@ def flushed(out: _Emitter, a: Any) -> Any:
 def exp2_fraction(out: _Emitter, a: Any) -> Any:
     """Return `2 ** a` for `|a| <= 1/2`, to rounding, and exactly 1 at 0."""
     if out.bits == 32:
-        nodes = np.polynomial.chebyshev.chebpts1(6) / 2
-        coefficients = [1.0, *np.polynomial.polynomial.polyfit(nodes, np.expm1(nodes * math.log(2)) / nodes, 5)]
+        nodes = np.linspace(-0.5, 0.5, 100)
+        fit = np.polynomial.polynomial.polyfit(nodes, np.exp2(nodes) - 1, [1, 2, 3, 4, 5], w=np.exp2(-nodes))
+        coefficients = [1.0, *fit[1:]]
     else:
         coefficients = [math.log(2) ** power / math.factorial(power) for power in range(14)]
     result = out.real(coefficients[-1])
@@ -134,12 +162,10 @@ def exp2_fraction(out: _Emitter, a: Any) -> Any:
 @_lanewise
 def shifted(out: _Emitter, a: Any, places: Any) -> Any:
     """Return `a * 2 ** places` for whole `places <= 0`, which may be minus infinity."""
+    if out.has_avx512:
+        return out.avx512("scalef", a, places)
     builder, fraction_bits = out.builder, _FRACTION_BITS[out.bits]
     places = out.larger(places, out.real(_DEEPEST_SHIFT[out.bits]))
-    if out.has_avx512:
-        every_lane, current_rounding = ir.IntType(out.count)(-1), ir.IntType(32)(4)
-        name = f"llvm.x86.avx512.mask.scalef.{'ps' if out.bits == 32 else 'pd'}.512"
-        return out.call(name, a, places, a, every_lane, current_rounding)
     # Adding 2 ** fraction_bits leaves a whole number in the lowest bits, from where it moves to the exponent's field.
     biased = builder.bitcast(builder.fadd(places, out.real(2**fraction_bits + _EXPONENT_BIAS[out.bits])), out.integers)
     return builder.fmul(a, builder.bitcast(builder.shl(biased, out.integer(fraction_bits)), out.floats))
@@ -148,6 +174,8 @@ def shifted(out: _Emitter, a: Any, places: Any) -> Any:
 @_lanewise
 def mantissa_of(out: _Emitter, a: Any) -> Any:
     """Return positive `a` scaled by a power of two into [1, 2)."""
+    if out.has_avx512:
+        return out.avx512("getmant", a, ir.IntType(32)(0))
     builder, fraction_bits = out.builder, _FRACTION_BITS[out.bits]
     fraction = builder.and_(builder.bitcast(a, out.integers), out.integer(2**fraction_bits - 1))
     return builder.bitcast(builder.or_(fraction, out.integer(_EXPONENT_BIAS[out.bits] << fraction_bits)), out.floats)
@@ -156,6 +184,8 @@ def mantissa_of(out: _Emitter, a: Any) -> Any:
 @_lanewise
 def exponent_of(out: _Emitter, a: Any) -> Any:
     """Return `floor(log2(a))` for positive `a`."""
+    if out.has_avx512:
+        return out.avx512("getexp", a)
     builder = out.builder
     field = builder.lshr(builder.bitcast(a, out.integers), out.integer(_FRACTION_BITS[out.bits]))
     return builder.sitofp(builder.sub(field, out.integer(_EXPONENT_BIAS[out.bits])), out.floats)
@@ -180,6 +210,61 @@ def store(typing: Any, pointer: Any, index: Any, lanes: Any) -> Any:
         builder.store(arguments[2], _Emitter(context, builder, lanes).vector_at(*arguments[:2]), align=VECTOR_BYTES)
 
     return types.void(pointer, types.intp, lanes), lower
+
+
+@intrinsic
+def pack_block(typing: Any, packed: Any, flat: Any, starts: Any, index: Any) -> Any:
+    """Set lane k of the vectors from `index` on to `flat[starts[k] + index:]`, for as many vectors as lanes."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        out = _Emitter(context, builder, Lanes(packed.dtype))
+        rows = [builder.load(source, align=1) for source in out.lane_addresses(*arguments[1:])]
+        for k, vector in enumerate(out.transposed(rows)):
+            target = out.vector_at(arguments[0], builder.add(arguments[3], arguments[3].type(k)))
+            builder.store(vector, target, align=VECTOR_BYTES)
+
+    return types.void(packed, flat, starts, types.intp), lower
+
+
+@intrinsic
+def unpack_block(typing: Any, packed: Any, flat: Any, starts: Any, index: Any) -> Any:
+    """Do the reverse of `pack_block`."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        out = _Emitter(context, builder, Lanes(packed.dtype))
+        sources = [
+            out.vector_at(arguments[0], builder.add(arguments[3], arguments[3].type(k))) for k in range(out.count)
+        ]
+        rows = out.transposed([builder.load(source, align=VECTOR_BYTES) for source in sources])
+        for vector, target in zip(rows, out.lane_addresses(*arguments[1:])):
+            builder.store(vector, target, align=1)
+
+    return types.void(packed, flat, starts, types.intp), lower
+
+
+@intrinsic
+def flush_subnormals(typing: Any, wanted: Any) -> Any:
+    """With AVX-512, set whether this thread flushes subnormal results to zero, and return whether it did."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if not _has_avx512(context):
+            return arguments[0]
+        word = ir.IntType(32)
+        register = cgutils.alloca_once(builder, word)
+
+        def transfer(name: str) -> None:
+            function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
+            function = cgutils.get_or_insert_function(builder.module, function_type, name)
+            builder.call(function, [builder.bitcast(register, cgutils.voidptr_t)])
+
+        transfer("llvm.x86.sse.stmxcsr")
+        before = builder.load(register)
+        flag = builder.select(arguments[0], word(_FLUSH_TO_ZERO), word(0))
+        builder.store(builder.or_(builder.and_(before, word(~_FLUSH_TO_ZERO)), flag), register)
+        transfer("llvm.x86.sse.ldmxcsr")
+        return builder.icmp_unsigned("!=", builder.and_(before, word(_FLUSH_TO_ZERO)), word(0))
+
+    return types.boolean(types.boolean), lower
 
 
 @intrinsic

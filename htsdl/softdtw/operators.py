@@ -34,18 +34,31 @@ def _paired_shapes(x: Tensor, y: Tensor, *options: Any) -> tuple[Tensor, Tensor,
     return x.new_empty(x.shape[0]), x.new_empty(x_shape), y.new_empty(y_shape)
 
 
+class _FirstDerivative(torch.autograd.Function):
+    """Ties a stored gradient to the series, so that differentiating it fails rather than gives zero."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        return gradient.clone()
+
+    backward = staticmethod(_refuse_second_derivative)
+
+
 def _save_paired(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor, Tensor]) -> None:
     *ctx.options, ctx.differentiated = inputs[4:]
-    ctx.save_for_backward(*(output[1:] if ctx.differentiated else inputs[:4]))
+    ctx.save_for_backward(*inputs[:4], *output[1:])
+    ctx.mark_non_differentiable(*output[1:])
     ctx.set_materialize_grads(False)
 
 
-def _paired_backward(ctx: Any, weights: Tensor | None, *of_gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-    if any(gradient is not None for gradient in of_gradients):
-        _refuse_second_derivative()
+def _paired_backward(ctx: Any, weights: Tensor | None, *_: Tensor | None) -> tuple[Tensor | None, ...]:
     if weights is None:
         return (None,) * 8
-    gradients = ctx.saved_tensors if ctx.differentiated else paired(*ctx.saved_tensors, *ctx.options, True)[1:]
+    x, y, x_lengths, y_lengths, *gradients = ctx.saved_tensors
+    if not ctx.differentiated:
+        gradients = paired(x, y, x_lengths, y_lengths, *ctx.options, True)[1:]
+    if torch.is_grad_enabled():
+        gradients = [_FirstDerivative.apply(gradient, x, y) for gradient in gradients]
     return *(weights[:, None, None] * gradient for gradient in gradients), *(None,) * 6
 
 

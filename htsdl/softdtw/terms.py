@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from htsdl.softdtw.arguments import Layout, lay_out
-from htsdl.softdtw.backends import add_at, add_window_gradients, window_values
+from htsdl.softdtw.backends import add_at, add_window_gradients, window_values, zero_gradient
 from htsdl.softdtw.windows import MEMORY_BUDGET, Indices, SelfTerms, cross_windows
 
 _BYTES_PER_PAIR = 128  # A row of windows, its place in the order, its value and the indices of its self terms.
@@ -36,16 +36,16 @@ def paired(
     if divergence:
         windows = np.concatenate([windows, windows[:, [0, 1, 0, 1]], windows[:, [2, 3, 2, 3]]])
     if differentiate:
-        gradient = torch.zeros_like(points, dtype=torch.float64)
+        gradient = zero_gradient(points)
         weights = gradient.new_full((len(windows),), -0.5)
-        weights[: len(x)] = 1
+        weights[: x.shape[0]] = 1
         values = add_window_gradients(gradient, points, windows, weights, gamma, band)
         x_gradient, y_gradient = _split(gradient, x, y)
     else:
         values = window_values(points, windows, gamma, band)
         x_gradient, y_gradient = x.new_empty(0), y.new_empty(0)
     if divergence:
-        cross, x_self, y_self = values.view(3, len(x))
+        cross, x_self, y_self = values.view(3, x.shape[0]).unbind()
         values = cross.sub(x_self + y_self, alpha=0.5)
     return values.to(x.dtype), x_gradient, y_gradient
 
@@ -55,7 +55,7 @@ def pairwise(
 ) -> Tensor:
     """Return the divergences `[x series, y series]`."""
     layout = lay_out(x, y, x_lengths, y_lengths, gamma)
-    result = x.new_empty(len(x), len(y))
+    result = x.new_empty(x.shape[0], y.shape[0])
     if not result.numel():
         return result
     plan = _PairwisePlan(layout, band)
@@ -68,7 +68,7 @@ def pairwise(
         else:
             values = window_values(layout.points, windows, gamma, band)
         both = self_values.index_select(0, x_terms) + self_values.index_select(0, y_terms)
-        result[chunk] = values.sub(both, alpha=0.5).view(-1, len(y))
+        result[chunk] = values.sub(both, alpha=0.5).view(-1, y.shape[0])
     return result
 
 
@@ -83,7 +83,7 @@ def pairwise_backward(
 ) -> tuple[Tensor, Tensor]:
     """Return the gradients of `sum(weights * pairwise(x, y))`. Pairs of weight zero cost nothing."""
     layout = lay_out(x, y, x_lengths, y_lengths, gamma)
-    gradient = torch.zeros_like(layout.points, dtype=torch.float64)
+    gradient = zero_gradient(layout.points)
     if not weights.numel():
         return _split(gradient, x, y)
 
