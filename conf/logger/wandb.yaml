@@ -2,7 +2,7 @@ _target_: htsdl.training.runtime.Logger
 kind: wandb
 project: htsdl
 entity: null
-# By default a sweep is one group, and each job is named for its overrides.
+# By default a sweep is one group, and each run is named for its folder.
 group: null
 name: null
 offline: false

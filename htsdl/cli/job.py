@@ -7,6 +7,7 @@ import inspect
 import logging
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, fields
 from functools import partial
 from importlib import import_module
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
     from htsdl.data.panel import Panel
     from htsdl.pipeline.pipeline import Pipeline
+    from htsdl.training.journal import Journal
     from htsdl.training.runtime import Runtime
 
 log = logging.getLogger(__name__)
@@ -79,7 +81,9 @@ class Job:
         self.check()
         if not is_first_rank():
             logging.getLogger("htsdl").setLevel(logging.ERROR)
-        outcome: Outcome = import_module(f"htsdl.cli.{self.command}").run(self)
+        with self._journal() as journal:
+            outcome: Outcome = import_module(f"htsdl.cli.{self.command}").run(self)
+            journal.results(outcome.tables, outcome.scores)
         if is_first_rank():
             self.write(outcome)
         return outcome
@@ -157,6 +161,14 @@ class Job:
 
         trainer, logger = (build(group, self.config[group]) for group in ("trainer", "logger"))
         return Runtime(self.config["seed"], trainer, logger, self.config["workdir"])
+
+    def _journal(self) -> AbstractContextManager[Journal]:
+        from htsdl.training.journal import Journal, open_journal
+
+        if not self._uses("logger"):
+            return nullcontext(Journal())
+        used = {key: value for key, value in self.config.items() if self._uses(key)}
+        return open_journal(self.runtime(), used, name=self.out.as_posix())
 
     def _uses(self, key: str) -> bool:
         if self.command == "experiment":

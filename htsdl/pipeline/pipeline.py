@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,10 @@ from htsdl.pipeline import store
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.intervals import Distribution
 from htsdl.pipeline.parts import build
+from htsdl.pipeline.records import describe, record_objective
 from htsdl.reconciliation.protocol import Evidence, Reconciliation
+from htsdl.training.journal import open_journal
+from htsdl.training.ranks import on_every_rank
 from htsdl.training.runtime import Runtime
 
 _PARTS = ("clusterer", "forecaster", "adapter", "reconciler", "trainer", "logger")
@@ -59,8 +63,16 @@ class Pipeline:
     def fit(self, panel: Panel) -> Pipeline:
         """Fit the four stages in turn."""
         self.panel_ = self._forecast = None
+        with open_journal(self.runtime, describe(self)):
+            return on_every_rank(partial(self._fit, panel), self.trainer)
+
+    def _fit(self, panel: Panel) -> Pipeline:
         placed, runtime = self._placed(panel), self.runtime
+        if placed.covariates:
+            # A covariate that stops short of the horizon is refused before anything is trained.
+            placed.covariate_values(placed.length + self.horizon)
         clustering = self.clusterer.fit(placed, runtime)
+        record_objective(placed.hierarchy, clustering, runtime)
         means = cluster_means(placed, clustering, self.horizon, self.adapter.barycenters)
         base = self.adapter.fit(means, self.forecaster.fit(means.series, self.horizon, runtime))
         evidence = _evidence(placed, base, self.reconciler)

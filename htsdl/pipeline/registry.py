@@ -17,6 +17,8 @@ CLASSES = {
     "logger": "htsdl.training.runtime.Logger",
     # clustering
     "concat": "htsdl.clustering.concat.Concat",
+    "differentiable": "htsdl.clustering.differentiable.Differentiable",
+    "dtcr": "htsdl.clustering.dtcr.DTCR",
     "two_level": "htsdl.clustering.two_level.TwoLevel",
     "levelwise": "htsdl.clustering.levelwise.Levelwise",
     "multilevel": "htsdl.clustering.multilevel.Multilevel",
@@ -28,6 +30,9 @@ CLASSES = {
     "arima": "htsdl.forecasting.arima.Arima",
     "arima_model": "htsdl.forecasting.arima.ArimaModel",
     "statsforecast": "htsdl.forecasting.statsforecast_models.StatsForecastModel",
+    "window_layout": "htsdl.forecasting.windows.Layout",
+    "deepar": "htsdl.forecasting.deepar.DeepAR",
+    "lstnet": "htsdl.forecasting.lstnet.LSTNet",
     # reconciliation
     "ols": "htsdl.reconciliation.minimum_trace.OLS",
     "wls_struct": "htsdl.reconciliation.minimum_trace.StructuralWLS",

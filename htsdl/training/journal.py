@@ -17,6 +17,8 @@ from htsdl.training.runtime import Runtime
 if TYPE_CHECKING:
     import pandas as pd
 
+_LARGEST_TABLE = 500
+
 
 class Journal:
     """Records nothing, as on every rank but zero. Build plots only if `takes_figures`."""
@@ -34,6 +36,14 @@ class Journal:
 
     def figure(self, name: str, figure: Any) -> None:
         """A Plotly figure."""
+
+    def results(self, tables: Mapping[str, pd.DataFrame], scores: Mapping[str, float]) -> None:
+        """A command's scores, and those of its tables that are small enough to read and hold no rows of the data."""
+        for name, table in tables.items():
+            if len(table) <= _LARGEST_TABLE and not {"ds", "unique_id"} & set(table.columns):
+                self.table(name, table)
+        if scores:
+            self.summary(scores)
 
 
 class CsvJournal(Journal):

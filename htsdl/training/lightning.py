@@ -13,6 +13,7 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from lightning_utilities.core import rank_zero as rank_zero_module
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities.exceptions import SIGTERMException
@@ -25,6 +26,8 @@ from htsdl.training.ranks import environment, rank, world_size
 from htsdl.training.runtime import Trainer
 
 log = logging.getLogger(__name__)
+
+_LIGHTNING_LOGGERS = ("pytorch_lightning", "lightning_fabric")
 
 
 def fit(module: TrainingModule, examples: Examples, validation: Examples | None, trainer: Trainer) -> None:
@@ -115,7 +118,7 @@ class _Progress(pl.Callback):
 @contextmanager
 def _contained() -> Iterator[None]:
     """Keep Lightning's banners, advice, thread settings and signal handling from outlasting or reaching the caller."""
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric", "lightning")]
+    loggers = [logging.getLogger(name) for name in _LIGHTNING_LOGGERS] + [rank_zero_module.log]
     levels, interrupt = [each.level for each in loggers], signal.getsignal(signal.SIGINT)
     threads = os.environ.get("OMP_NUM_THREADS", str(torch.get_num_threads()))
     with warnings.catch_warnings(), environment({"OMP_NUM_THREADS": threads}):

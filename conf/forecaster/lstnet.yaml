@@ -1,0 +1,15 @@
+_target_: htsdl.forecasting.lstnet.LSTNet
+context: null # steps that the network runs over; null goes by the season and the horizon
+hidden_size: 40
+dropout: 0.1
+distribution: auto # auto, student_t or negative_binomial
+batch_size: 64 # over all devices together
+learning_rate: 3e-3
+weight_decay: 0.01
+passes: null # over the windows; trainer.max_steps holds too
+validation: null # the last steps, held out
+patience: 5
+refit: true # finish on the whole history
+channels: 24
+kernel_size: 4
+skip_size: 6

@@ -1,0 +1,97 @@
+"""What DeepAR and LSTNet share as networks: the output distribution and its loss."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from gluonts.torch.distributions import StudentTOutput
+from gluonts.torch.distributions.negative_binomial import NegativeBinomial
+from torch import Tensor
+
+from htsdl.forecasting.windows import Windows
+
+# On runs of equal values the likelihood has no maximum, and the scale would shrink without end.
+_LEAST_SCALE = 0.02
+_NORMAL_DECILE = 1.2815515655446004
+
+
+@dataclass(frozen=True)
+class Output:
+    """Each step's distribution: Student's t, or a negative binomial where the window holds counts.
+
+    `freedom`, `location` and `scale` are `[..., window, step]`, in standardised units.
+    """
+
+    freedom: Tensor
+    location: Tensor
+    scale: Tensor
+    windows: Windows
+
+    @classmethod
+    def of(cls, raw: Tensor, windows: Windows) -> Output:
+        """From a network's unbounded `[..., window, step, 3]`."""
+        freedom, location, scale = StudentTOutput.domain_map(*raw.float().split(1, -1))
+        return cls(freedom, location, scale + _LEAST_SCALE, windows)
+
+    def loss(self) -> Tensor:
+        """`[window]`: the negative log-likelihood of the standardised actual values, averaged over the steps."""
+        windows = self.windows
+        known = ~windows.actual.isnan() & (windows.spread > 0)[:, None]
+        actual, unit = windows.actual.nan_to_num(0.0, torch.inf, -torch.inf), windows.unit[:, None]
+        target = ((actual - windows.centre[:, None]) * known / unit).float()
+        student = StudentTOutput.distr_cls(self.freedom, self.location, self.scale, validate_args=False)
+        loss = -student.log_prob(target)
+        if windows.is_count.any():
+            counts = -self._counts().log_prob(actual * windows.is_count[:, None]) - unit.clamp(min=1).log()
+            loss = torch.where(windows.is_count[:, None], counts.float(), loss)
+        return (loss * known).mean(1)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The mean and deviation in the data's units, in float64.
+
+        A t's variance has no bound as its tails grow, so its deviation is that of the normal with the same deciles.
+        """
+        windows, z = self.windows, _NORMAL_DECILE
+        spread = windows.spread[:, None]
+        stretch = 1 + (z**2 + 1) / (4 * self.freedom) + (5 * z**4 + 16 * z**2 + 3) / (96 * self.freedom**2)
+        mean, deviation = windows.centre[:, None] + spread * self.location, spread * self.scale * stretch
+        if windows.is_count.any():
+            counts, is_count = self._counts(), windows.is_count[:, None] & (spread > 0)
+            mean, deviation = torch.where(is_count, counts.mean, mean), torch.where(is_count, counts.stddev, deviation)
+        return mean, deviation
+
+    def _counts(self) -> NegativeBinomial:
+        """In float64, since at a mean of millions the log-gamma terms cancel to nothing in float32.
+
+        A unit of `location` moves the mean by about one `spread`, whether that is a thousandth of it or all of it.
+        """
+        windows = self.windows
+        level = torch.where(windows.is_count, torch.maximum(windows.centre, 0.25 * windows.size), 1.0)[:, None]
+        relative = (windows.unit[:, None] / level).clamp(max=1)
+        log_mean = level.log() + (relative * self.location).clamp(-15, 15)
+        total_count = (relative * self.scale) ** -2
+        return NegativeBinomial(total_count, logits=log_mean - total_count.log(), validate_args=False)
+
+    def draw(self, noise: Tensor) -> Tensor:
+        """Values to feed back: counts are sampled, and the rest lie `noise` deviations from their means."""
+        mean, deviation = self.moments()
+        values = mean + deviation * noise
+        if self.windows.is_count.any():
+            values = torch.where(self.windows.is_count[:, None], self._counts().sample(), values)
+        return values
+
+
+class Network(torch.nn.Module):
+    """`forward` gives the distribution of each step, knowing the actual values before that step if it can use them."""
+
+    def forward(self, windows: Windows) -> Output:
+        raise NotImplementedError
+
+    def loss(self, windows: Windows) -> Tensor:
+        return self(windows).loss()
+
+    def forecast(self, windows: Windows, steps: int, paths: int) -> tuple[Tensor, Tensor]:
+        """The mean and deviation `[window, step]` from the past alone, differentiably, over `paths` sample paths."""
+        mean, deviation = self(windows).moments()
+        return mean[:, :steps], deviation[:, :steps]
