@@ -150,7 +150,7 @@ class Hierarchy:
         """`[node]`: distinct names such as `CA/store_1`. A `*` stands for a key that is summed over."""
         parts = []
         for key in self.keys:
-            names = [_escape(str(name)) for name in self.nodes[key].cat.categories]
+            names = [escape_key(str(name)) for name in self.nodes[key].cat.categories]
             parts.append(np.array([*names, "*"], dtype=object)[self.nodes[key].cat.codes.to_numpy()])
         ids = np.full(self.n_nodes, TOTAL, dtype=object)
         for level in self.levels:
@@ -237,6 +237,7 @@ def _group(columns: list[pd.Categorical], n_rows: int) -> tuple[np.ndarray, np.n
     return group, first
 
 
-def _escape(key: str) -> str:
+def escape_key(key: str) -> str:
+    """A key as one step of a node's id."""
     escaped = key.replace("\\", "\\\\").replace("/", "\\/")
     return "\\" + escaped if key in ("*", TOTAL) else escaped
