@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from hydra import initialize_config_module
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.hydra import Hydra
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -15,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
+from htsdl.cli.overrides import restore
 from htsdl.cli.usage import GROUPS
 from htsdl.errors import HtsdlError, choices
 
@@ -25,13 +27,13 @@ def hydra_session(config_dir: str | None = None) -> Iterator[Hydra]:
     if config_dir is not None and not Path(config_dir).is_dir():
         raise HtsdlError(f"--config-dir {config_dir} is not a folder. Name the one that holds your config groups.")
     with initialize_config_module("htsdl.conf", job_name="htsdl", version_base="1.3"):
-        hydra = GlobalHydra.instance().hydra
+        hydra = cast(Hydra, GlobalHydra.instance().hydra)
         if config_dir is not None:
-            search_path = GlobalHydra.instance().config_loader().get_search_path()
-            search_path.append("command-line", f"file://{Path(config_dir).resolve()}")
-            hydra = Hydra(task_name="htsdl", config_loader=type(cast(Hydra, hydra).config_loader)(search_path))
+            search_path = hydra.config_loader.get_search_path()
+            search_path.prepend("command-line", f"file://{Path(config_dir).resolve()}", anchor="schema")
+            hydra = Hydra("htsdl", ConfigLoaderImpl(search_path))
         try:
-            yield cast(Hydra, hydra)
+            yield hydra
         except (HydraException, OmegaConfBaseException, YAMLError) as error:
             reasons = [str(each).strip().split("\n\n")[0] for each in (error, error.__cause__) if each and str(each)]
             raise HtsdlError(f"The config cannot be composed: {' '.join(' '.join(reasons).split())}") from error
@@ -54,4 +56,4 @@ def compose(hydra: Hydra, overrides: Sequence[str], sweep: bool = False) -> dict
 def plain(config: DictConfig) -> dict[str, Any]:
     """The job's own keys as ordinary values, which nothing interpolates again."""
     own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
-    return cast(dict[str, Any], OmegaConf.to_container(own, resolve=True))
+    return restore(OmegaConf.to_container(own, resolve=True))

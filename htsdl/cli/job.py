@@ -78,30 +78,34 @@ class Job:
 
     def run(self) -> Outcome:
         """Run the command. Of several processes that share the work, only the first writes and prints."""
-        self.check()
-        if not is_first_rank():
+        from htsdl.training.ranks import rank
+
+        self.check(writes=rank() == 0)
+        if rank() > 0:
             logging.getLogger("htsdl").setLevel(logging.ERROR)
         with self._journal() as journal:
             outcome: Outcome = import_module(f"htsdl.cli.{self.command}").run(self)
             journal.results(outcome.tables, outcome.scores)
-        if is_first_rank():
+        if rank() == 0:
             self.write(outcome)
         return outcome
 
-    def check(self) -> None:
+    def check(self, writes: bool = True) -> None:
         if self.config["format"] not in FORMATS:
             raise HtsdlError(
                 f"There is no format {self.config['format']!r}. {choices(str(self.config['format']), FORMATS)}"
             )
         check_type("seed", self.config["seed"], int)
-        if is_first_rank():
+        if writes:
             check_destination(self.out, self.inputs)
 
     def write(self, outcome: Outcome, label: str | None = None) -> None:
         """The files take the place of those that were last written into `out` under the same label or command."""
+        from htsdl.data.write import write_table
+
         suffix = self.config["format"]
         writers: dict[str, Writer] = {
-            f"{name}.{suffix}": partial(write, table) for name, table in outcome.tables.items()
+            f"{name}.{suffix}": partial(write_table, table) for name, table in outcome.tables.items()
         }
         writers |= outcome.files
         writers["config.yaml"] = lambda path: path.write_text(self.yaml(), "utf-8")
@@ -176,11 +180,6 @@ class Job:
         return key in COMMANDS[self.command].keys
 
 
-def is_first_rank() -> bool:
-    """Whether this process is alone, or is rank zero under torchrun or Slurm."""
-    return os.environ.get("RANK", os.environ.get("SLURM_PROCID", "0")) == "0"
-
-
 def _default_workdir(out: str) -> Path:
     """`OUT.work`, or a folder in the user's cache where that would land outside the places that they named."""
     folder = Path(os.path.abspath(out))
@@ -189,7 +188,3 @@ def _default_workdir(out: str) -> Path:
         return Path(f"{os.path.normpath(out)}.work")
     cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
     return cache / "htsdl" / hashlib.sha256(os.fsencode(folder)).hexdigest()[:16]
-
-
-def write(table: pd.DataFrame, path: Path) -> None:
-    table.to_parquet(path, index=False) if path.suffix == ".parquet" else table.to_csv(path, index=False)

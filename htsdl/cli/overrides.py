@@ -25,6 +25,8 @@ INPUTS = ("data.path", "data.covariates_path", "model")
 _FOLDERS = ("out", "workdir")
 _COLUMNS = ("data.structure", "data.time", "data.target", "data.per", "labels")
 _SECTIONS = ("data", "study", *GROUPS)
+_LITERALS = ("true", "false", "null", "inf", "nan")
+_HEX = "_hex_"
 
 
 def translate(word: str, sweep: bool) -> str:
@@ -52,6 +54,14 @@ def escape(value: Any) -> Any:
     if isinstance(value, list):
         return [escape(item) for item in value]
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
+
+
+def restore(value: Any) -> Any:
+    """`value` with the keys of its mappings as they were typed."""
+    if not isinstance(value, dict):
+        return value
+    names = [os.fsdecode(bytes.fromhex(key[len(_HEX) :])) if str(key).startswith(_HEX) else key for key in value]
+    return dict(zip(names, map(restore, value.values())))
 
 
 def spell(value: Any) -> str:
@@ -123,7 +133,9 @@ def _quote(text: str) -> str:
 
 
 def _dict_key(key: Any) -> str:
-    return re.sub(r"([\\()\[\]{}:=, \t])", r"\\\1", str(key))
+    """The grammar has no quoted keys, so any but a plain one travels in hexadecimal until `restore`."""
+    plain = re.fullmatch(r"[A-Za-z]\w*", key := str(key), re.ASCII) and key.lower() not in _LITERALS
+    return key if plain else _HEX + os.fsencode(key).hex()
 
 
 def _check_key(key: str) -> None:

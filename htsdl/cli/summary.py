@@ -1,9 +1,14 @@
 """The few lines with which a run ends."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import pandas as pd
 
-from htsdl.clustering.protocol import Clustering
-from htsdl.data.panel import Panel
+if TYPE_CHECKING:
+    from htsdl.clustering.protocol import Clustering
+    from htsdl.data.panel import Panel
 
 
 def what_was_read(panel: Panel) -> str:

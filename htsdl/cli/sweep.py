@@ -19,7 +19,7 @@ from omegaconf import DictConfig
 
 from htsdl.cli import gpus, worker
 from htsdl.cli.config import plain
-from htsdl.cli.job import Job, Outcome, is_first_rank
+from htsdl.cli.job import Job, Outcome
 from htsdl.cli.overrides import spell
 from htsdl.errors import HtsdlError
 
@@ -58,10 +58,10 @@ class Task:
         return next(iter(record.get("scores", {}).values()), math.inf)
 
     def _keep(self, record: dict[str, Any]) -> None:
-        if is_first_rank():
-            partial = self.records / f"{record['job']}.partial"
-            partial.write_text(json.dumps(record), "utf-8")
-            partial.replace(partial.with_suffix(".job"))
+        # Under Slurm each of a job's tasks comes here.
+        partial = self.records / f"{record['job']}-{os.environ.get('SLURM_PROCID', 0)}.partial"
+        partial.write_text(json.dumps(record), "utf-8")
+        partial.replace(partial.with_suffix(".job"))
 
 
 def run_sweep(hydra: Hydra, command: str | None, overrides: Sequence[str], whole: Job) -> int:
@@ -80,7 +80,8 @@ def run_sweep(hydra: Hydra, command: str | None, overrides: Sequence[str], whole
         hydra.multirun("config", task, placed, with_log_configuration=False)
     finally:
         # Also when the launcher fails or is interrupted, since the jobs that finished still count.
-        rows = [json.loads(path.read_text("utf-8")) for path in records.glob("*.job")]
+        tasks = [json.loads(path.read_text("utf-8")) for path in records.glob("*.job")]
+        rows = list({task["job"]: task for task in sorted(tasks, key=lambda task: task["error"] is not None)}.values())
         shutil.rmtree(records, ignore_errors=True)
         if rows:
             _publish(rows, whole)
