@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from htsdl.kernel_cache import ensure_kernel_cache
+
 if TYPE_CHECKING:
     from htsdl.clustering.kmeans import SoftDTWKMeans as SoftDTWKMeans
     from htsdl.data.example import example as example
@@ -17,6 +19,8 @@ if TYPE_CHECKING:
     from htsdl.softdtw.functional import soft_dtw_divergence as soft_dtw_divergence
 
 __version__ = "0.1.0"
+
+ensure_kernel_cache()
 
 # Resolved on first use, so that `htsdl --help` answers without loading torch.
 _EXPORTS = {
