@@ -13,6 +13,7 @@ from torch import Tensor
 
 from htsdl.data.calendar import Calendar, show_date
 from htsdl.data.estimates import carry, estimate
+from htsdl.data.limits import Limits
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
 
@@ -39,6 +40,7 @@ class Panel:
     series' first column; it is `time` or more for a series that has yet to start. A parent sums an estimate in place
     of an unobserved child, and is itself unobserved once estimates exceed `max_estimated` of its size.
     `metadata` holds columns that describe each bottom series, and `notes` what reading inferred or left out.
+    `limits` holds those that the user has changed.
     """
 
     hierarchy: Hierarchy
@@ -50,6 +52,7 @@ class Panel:
     metadata: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()
     max_estimated: float = 0.5
+    limits: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def from_bottom(cls, hierarchy: Hierarchy, calendar: Calendar, bottom: Tensor) -> Panel:
@@ -113,11 +116,18 @@ class Panel:
             nodes = (nodes / count if covariate.rule == "mean" else nodes).masked_fill(count == 0, torch.nan)
         else:
             neutral = -torch.inf if covariate.rule == "max" else torch.inf
-            node, member = (torch.from_numpy(i).long().to(values.device) for i in self.hierarchy.summing_matrix.nonzero())
+            node, member = (
+                torch.from_numpy(i).long().to(values.device) for i in self.hierarchy.summing_matrix.nonzero()
+            )
             members = values.masked_fill(~begun, neutral)[member]
             nodes = values.new_full((self.hierarchy.n_nodes, length), neutral)
             nodes.scatter_reduce_(0, node[:, None].expand_as(members), members, f"a{covariate.rule}")
         return carry(nodes).nan_to_num(0.0, 0.0, 0.0)
+
+    def check_horizon(self, horizon: int) -> None:
+        """Refuse a horizon that passes the limits, the memory or the calendar, before anything is fitted."""
+        Limits.of(self.limits).check_run(self.hierarchy.n_nodes, self.length, horizon)
+        self.calendar.dates(self.length + horizon - 1, 1)
 
     def until(self, origin: int) -> Panel:
         """What was known before column `origin`. Covariates stay whole, since they are known in advance."""

@@ -55,7 +55,9 @@ def _prepare(column: pa.ChunkedArray) -> pa.Array:
     codes, values = encode(column)
     if pa.types.is_timestamp(values.type):
         stamps = pd.DatetimeIndex(values.to_pandas())
-        return pa.DictionaryArray.from_arrays(codes, pa.array(np.where(stamps.isna(), "", stamps.astype(str)), pa.string()))
+        return pa.DictionaryArray.from_arrays(
+            codes, pa.array(np.where(stamps.isna(), "", stamps.astype(str)), pa.string())
+        )
     texts = values.cast(pa.string())
     return pa.DictionaryArray.from_arrays(codes, _cells(texts) if is_text(values.type) else texts)
 

@@ -1,7 +1,8 @@
-"""The structure formula: `/` nests, `*` crosses, and `/` binds tighter."""
+"""The structure formula: `/` nests, `*` crosses, and `/` binds tighter. Backticks quote a name."""
 
 import itertools
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ from htsdl.errors import HtsdlError
 
 MAX_LEVELS = 256
 _EXAMPLE = "Name key columns, with / to nest and * to cross, such as 'state/store*dept'."
+_NAME = re.compile(r"\s*(?:`(?P<quoted>(?:[^`]|``)+)`\s*(?=[/*]|\Z)|(?P<bare>[^/*]*))(?P<mark>[/*]?)")
 
 
 @dataclass(frozen=True)
@@ -19,13 +21,13 @@ class Structure:
     levels: tuple[tuple[str, ...], ...]
 
 
-def parse_structure(structure: str | Sequence[str | Sequence[str]], max_levels: int = MAX_LEVELS) -> Structure:
-    """Read a formula, or a list of levels, each a list of keys. The total and the bottom are added if absent."""
+def parse_structure(structure: str | Sequence[str | Sequence[str]], max_levels: float = MAX_LEVELS) -> Structure:
+    """Read a formula, or a list of levels, each a list of keys or `a/b`. The total and bottom are always added."""
     if isinstance(structure, str):
         return _from_formula(structure, max_levels)
     if not isinstance(structure, Sequence):
         raise HtsdlError(f"The structure must be a formula or a list of levels, not {structure!r}. {_EXAMPLE}")
-    listed = [[level] if isinstance(level, str) else level for level in structure]
+    listed = [_from_formula(level, math.inf).keys if isinstance(level, str) else level for level in structure]
     if not all(isinstance(level, Sequence) and all(isinstance(key, str) and key for key in level) for level in listed):
         raise HtsdlError(f"Each level of the structure must be a list of column names, but it is {structure!r}.")
     keys = tuple(dict.fromkeys(key for level in listed for key in level))
@@ -35,10 +37,42 @@ def parse_structure(structure: str | Sequence[str | Sequence[str]], max_levels: 
     return Structure(keys, levels)
 
 
-def _from_formula(formula: str, max_levels: int) -> Structure:
+def write_formula(chains: Sequence[Sequence[str]]) -> str:
+    """The formula that crosses these chains of nested keys."""
+
+    def spelled(key: str) -> str:
+        plain = key == key.strip() and not re.search(r"[/*]|^[`(]", key)
+        return key if plain else "`" + key.replace("`", "``") + "`"
+
+    return "*".join("/".join(map(spelled, chain)) for chain in chains)
+
+
+def _chains(formula: str) -> list[list[str]]:
+    chains: list[list[str]] = [[]]
+    bracketed = False
+    for name in _NAME.finditer(formula):
+        key = name["quoted"].replace("``", "`") if name["quoted"] else name["bare"].strip()
+        # Brackets round a whole chain change nothing, since / binds tighter anyway.
+        if not name["quoted"] and key.startswith("(") and key.count("(") > key.count(")"):
+            if chains[-1] or bracketed or name["mark"] != "/":
+                raise HtsdlError(f"The structure {formula!r} has brackets round more than a chain of /. {_EXAMPLE}")
+            key, bracketed = key[1:].strip(), True
+        elif bracketed and name["mark"] != "/":
+            if not key.endswith(")"):
+                raise HtsdlError(f"The structure {formula!r} has a bracket that does not close before *. {_EXAMPLE}")
+            key, bracketed = key[:-1].strip(), False
+        chains[-1].append(key)
+        if not name["mark"]:
+            break
+        if name["mark"] == "*":
+            chains.append([])
+    return chains
+
+
+def _from_formula(formula: str, max_levels: float) -> Structure:
     if not formula.strip():
         return Structure((), ((),))
-    chains = [[key.strip() for key in chain.split("/")] for chain in formula.split("*")]
+    chains = _chains(formula)
     keys = tuple(key for chain in chains for key in chain)
     if "" in keys:
         raise HtsdlError(f"The structure {formula!r} has a / or * with no name beside it. {_EXAMPLE}")
@@ -52,9 +86,9 @@ def _from_formula(formula: str, max_levels: int) -> Structure:
     return Structure(keys, tuple(sorted(levels, key=len)))
 
 
-def _check_level_count(count: int, max_levels: int) -> None:
+def _check_level_count(count: int, max_levels: float) -> None:
     if count > max_levels:
         raise HtsdlError(
-            f"The structure has {count} levels, past the limit of {max_levels}. "
-            "Nest some keys with / instead of crossing them, or list the levels that you need."
+            f"The structure has {count:,} levels, past the limit of {max_levels:g}. "
+            "Nest some keys with / instead of crossing them, list the levels that you need, or raise data.limits.levels."
         )

@@ -1,0 +1,94 @@
+"""How a table is written down: the options that every reader shares."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from htsdl.data.limits import Limits
+from htsdl.errors import HtsdlError, choices
+
+LAYOUTS = ("long", "dates", "series")
+DATE_FORMATS = ("dayfirst", "monthfirst", "yearfirst", "years", "steps", "excel", "unix")
+_MARKS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " ", "point": ".", "dot": "."}
+
+
+@dataclass(frozen=True)
+class Form:
+    """None means: find out from the table. `htsdl.read` describes each option."""
+
+    layout: str | None = None
+    split: str | Sequence[int] = "/"
+    sheet: str | int | None = None
+    header: int | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_format: str | None = None
+    timezone: str | None = None
+    limits: Limits = field(default_factory=Limits)
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> Form:
+        """From a user's options, checked. Marks may be given by name, as `tab` or `comma`."""
+        names = [each.name for each in fields(cls)]
+        for name in options:
+            one_of("option", name, names)
+        given = {name: value for name, value in options.items() if value is not None}
+        for name in ("delimiter", "decimal"):
+            if name in given:
+                given[name] = _MARKS.get(str(given[name]), given[name])
+        form = cls(**{**given, "limits": Limits.of(given.get("limits"))})
+        form._check()
+        return form
+
+    def _check(self) -> None:
+        if self.layout is not None:
+            one_of("data.layout", self.layout, LAYOUTS)
+        if self.decimal not in (None, ".", ","):
+            raise HtsdlError(f"data.decimal must be point or comma, not {self.decimal!r}.")
+        if self.header is not None:
+            positive("data.header", self.header)
+        if self.date_format is not None and not (isinstance(self.date_format, str) and "%" in self.date_format):
+            one_of("data.date_format", self.date_format, (*DATE_FORMATS, "%d/%m/%Y"))
+        mark = self.delimiter
+        if mark is not None and not (
+            isinstance(mark, str) and len(mark) == 1 and mark.isascii() and mark not in '"\r\n\0'
+        ):
+            raise HtsdlError(f"data.delimiter must be one character, or comma, semicolon, tab or pipe, not {mark!r}.")
+        if not isinstance(self.split, Sequence) or not self.split:
+            raise HtsdlError(f"data.split must be a separator or a list of widths, not {self.split!r}.")
+        for width in () if isinstance(self.split, str) else self.split:
+            positive("Each width in data.split", width)
+        try:
+            b"\0\0\0\0".decode(self.encoding or "utf-8", "replace")
+        except (LookupError, TypeError, ValueError):
+            raise HtsdlError(f"There is no encoding {self.encoding!r}. Try utf-8, utf-16, cp1252 or cp1251.") from None
+        try:
+            pd.Timestamp(0, tz=None if self.timezone is None else str(self.timezone))
+        except Exception:  # pytz, dateutil and zoneinfo each raise their own kinds
+            raise HtsdlError(f"There is no time zone {self.timezone!r}. Use a name such as Europe/London.") from None
+
+
+def one_of(option: str, value: object, known: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in known:
+        raise HtsdlError(f"There is no {option} {value!r}. {choices(str(value), known)}")
+
+
+def positive(option: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+        raise HtsdlError(f"{option} must be a whole number from 1 up, not {value!r}.")
+
+
+def column_names(option: str, value: object) -> list[str]:
+    """One column's name or several, as a list."""
+    names = (
+        [] if value is None else list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]
+    )
+    if not all(isinstance(name, str | int) for name in names):
+        raise HtsdlError(f"{option} must name a column or a list of columns, but it is {value!r}.")
+    return [str(name) for name in names]
