@@ -135,7 +135,7 @@ def _parse(
         # Empty lines are kept so that rows keep their line numbers, which Arrow knows only on one thread.
         reading = arrow_csv.ReadOptions(column_names=positions, block_size=block, use_threads=handler is None)
         parsing = arrow_csv.ParseOptions(
-            delimiter, newlines_in_values=quoted, ignore_empty_lines=False, invalid_row_handler=handler
+            delimiter=delimiter, newlines_in_values=quoted, ignore_empty_lines=False, invalid_row_handler=handler
         )
         converting = arrow_csv.ConvertOptions(column_types=dict(zip(positions, kinds)), check_utf8=False)
         return list(arrow_csv.read_csv(pa.BufferReader(body), reading, parsing, converting).columns)
