@@ -68,6 +68,7 @@ class Pipeline:
 
     def _fit(self, panel: Panel) -> Pipeline:
         placed, runtime = self._placed(panel), self.runtime
+        placed.check_horizon(self.horizon)
         if placed.covariates:
             # A covariate that stops short of the horizon is refused before anything is trained.
             placed.covariate_values(placed.length + self.horizon)
