@@ -2,7 +2,7 @@
 _target_: htsdl.clustering.levelwise.Levelwise
 n_clusters: null # null starts generously, then merges and removes
 max_clusters: 16
-merge: 0.5 # merge clusters closer than this many times the two halves of pure noise
+merge: 1.5 # merge clusters closer than this many times the two halves of pure noise
 min_size: 3
 min_nodes: 30 # smaller levels are forecast directly
 depth: null # cluster only this many of the largest levels

@@ -31,7 +31,7 @@ class Concat(Levelwise):
         if nodes.child is None:
             return super()._fit_level(nodes, rng, runtime)
         rows = self._sample(nodes, rng)
-        partition = self._partition(self._series_space(self._joined(nodes, nodes.child)[rows]), rng)
+        partition = self._partition(self._series_space(self._joined(nodes, nodes.child)[rows]), rng, nodes.level)
         self._keep(nodes, rows, partition.labels, partition)
 
     def _label(self, nodes: Nodes) -> Tensor:

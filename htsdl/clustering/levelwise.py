@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -59,7 +60,7 @@ class Levelwise:
 
     n_clusters: int | None = None
     max_clusters: int = 16
-    merge: float = 0.5
+    merge: float = 1.5
     min_size: int = 3
     min_nodes: int = 30
     depth: int | None = None
@@ -82,6 +83,7 @@ class Levelwise:
     barycenters_: list[Any] = field(init=False, default_factory=list, repr=False)
     centres_: list[Any] = field(init=False, default_factory=list, repr=False)
     objective_: list[tuple[tuple[float, ...], ...]] = field(init=False, default_factory=list, repr=False)
+    _seconds: dict[int, float] = field(init=False, default_factory=dict, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         for name in ("max_clusters", "min_size", "min_nodes", "max_iter", "barycenter_steps"):
@@ -101,25 +103,18 @@ class Levelwise:
         """The divergence that `fit` settled on."""
         return Divergence(self.gamma, self.band_)
 
+    def seconds(self, level: int) -> float:
+        """The CPU time that this process's latest `fit` spent on a level, apart from training any network."""
+        return self._seconds.get(level, 0.0)
+
     def fit(self, panel: Panel, runtime: Runtime) -> Clustering:
         self._lay_out(panel)
         levels = self.nodes(panel)
-        for nodes in track(levels, "Clustering"):
-            self._fit_level(nodes, np.random.default_rng([runtime.seed % 2**64, nodes.level]), runtime)
-            nodes.divergences = self._divergences(nodes, self._shards)
-            nodes.labels = self._label(nodes)
+        self._fit(levels, runtime)
         return self._clustering(levels)
 
     def assign(self, panel: Panel) -> Clustering:
-        if self.calendar_ is None:
-            raise HtsdlError("The clusterer has no clusters yet. Call fit first.")
-        if len(panel.hierarchy.levels) != len(self.barycenters_):
-            raise HtsdlError(
-                f"The clusters were learned on {len(self.barycenters_)} levels, but this panel has "
-                f"{len(panel.hierarchy.levels)}. Read it with the same structure, or fit again."
-            )
-        lag = self._lag(panel, self.calendar_)
-        levels = self.nodes(panel, lag)
+        levels, lag = self.nodes(panel), self._lag(panel)
         for nodes in levels:
             nodes.divergences = self._divergences(nodes, Shards())
             if lag:
@@ -127,10 +122,15 @@ class Levelwise:
             nodes.labels = self._label(nodes)
         return self._clustering(levels)
 
-    def nodes(self, panel: Panel, lag: int = 0) -> list[Nodes]:
-        """The clustered levels as they are compared, finest first, without the panel's last `lag` columns."""
+    def nodes(self, panel: Panel) -> list[Nodes]:
+        """The clustered levels as they are compared, finest first, ending at the barycenters' point of the season."""
+        stop = max(panel.length - self._lag(panel), 0)
+        if len(panel.hierarchy.levels) != len(self.barycenters_):
+            raise HtsdlError(
+                f"The clusters were learned on {len(self.barycenters_)} levels, but this panel has "
+                f"{len(panel.hierarchy.levels)}. Read it with the same structure, or fit again."
+            )
         width = panel.length if self.window == "all" and self.band_ is None else self.width_
-        stop = max(panel.length - lag, 0)
         levels: dict[int, Nodes] = {}
         for level in reversed(range(len(self.barycenters_))):
             if self.barycenters_[level] is None:
@@ -142,8 +142,16 @@ class Levelwise:
                 nodes.child, nodes.parents = levels[child], torch.from_numpy(parents).to(values.device)
         return list(levels.values())
 
+    def _fit(self, levels: list[Nodes], runtime: Runtime) -> None:
+        for nodes in track(levels, "Clustering"):
+            start = time.process_time()
+            self._fit_level(nodes, np.random.default_rng([runtime.seed % 2**64, nodes.level]), runtime)
+            nodes.divergences = self._divergences(nodes, self._shards)
+            nodes.labels = self._label(nodes)
+            self._seconds[nodes.level] = time.process_time() - start
+
     def _fit_level(self, nodes: Nodes, rng: np.random.Generator, runtime: Runtime) -> None:
-        partition = self._partition(self._series_space(nodes.series[self._sample(nodes, rng)]), rng)
+        partition = self._partition(self._series_space(nodes.series[self._sample(nodes, rng)]), rng, nodes.level)
         self.barycenters_[nodes.level], self.objective_[nodes.level] = partition.centres, partition.objective
 
     def _label(self, nodes: Nodes) -> Tensor:
@@ -154,9 +162,14 @@ class Levelwise:
         self.centres_[nodes.level], self.objective_[nodes.level] = partition.centres, partition.objective
         self.barycenters_[nodes.level] = self._series_space(nodes.series[rows]).means(labels, len(partition.centres))
 
-    def _partition(self, space: Space, rng: np.random.Generator) -> Partition:
-        count = self.n_clusters or min(self.max_clusters, round(float(space.weights.sum()) ** 0.5))
-        partition = refine(space, seed_centres(space, min(count, len(space.weights)), rng), self.max_iter, self.tol)
+    def _partition(self, space: Space, rng: np.random.Generator, level: int) -> Partition:
+        return self._pruned(space, refine(space, seed_centres(space, self._count(space), rng), self.max_iter, self.tol))
+
+    def _count(self, space: Space) -> int:
+        generous = min(self.max_clusters, round(float(space.weights.sum()) ** 0.5))
+        return min(self.n_clusters or generous, len(space.weights))
+
+    def _pruned(self, space: Space, partition: Partition) -> Partition:
         if self.n_clusters is not None:
             return partition
         return prune(space, partition, self.merge, self.min_size, self.max_iter, self.tol)
@@ -200,11 +213,13 @@ class Levelwise:
         self.barycenters_ = [torch.empty(0, self.width_) if used else None for used in chosen]
         self.centres_, self.objective_ = [None] * len(sizes), [()] * len(sizes)
 
-    def _lag(self, panel: Panel, fitted: Calendar) -> int:
+    def _lag(self, panel: Panel) -> int:
         """How many of the panel's last columns to leave out, so that it ends at the barycenters' point of the season.
 
         Without this a narrow band would compare Mondays with Thursdays.
         """
+        if (fitted := self.calendar_) is None:
+            raise HtsdlError("The clusterer has no clusters yet. Call fit first.")
         if self.band_ is None or fitted.season == 1:
             return 0
         cycle = min(fitted.cycles or (fitted.season,), key=lambda each: abs(each - fitted.season))

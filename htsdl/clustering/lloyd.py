@@ -15,7 +15,7 @@ class Space(Protocol):
 
     @property
     def dimension(self) -> int:
-        """How many numbers describe a point."""
+        """In about how many independent directions noise moves a point."""
 
     def centres_at(self, points: Tensor) -> Tensor:
         """A centre at each of the points with these indices."""

@@ -47,13 +47,8 @@ class MeasureSpace:
         ranks = (torch.arange(self.n_atoms, device=points.device, dtype=torch.float64) + 0.499) / self.n_atoms
         return self.support[(self.masses[points].cumsum(1)[:, None] < ranks[:, None]).sum(2)]
 
-    def cost(self, centres: Tensor) -> Tensor:
-        """`[cluster, source, atom]`."""
-        cost = self.divergence.pairwise(Series.whole(self.support), centres.flatten(0, 1))
-        return cost.unflatten(1, centres.shape[:2]).transpose(0, 1).contiguous()
-
     def distances(self, centres: Tensor) -> Tensor:
-        return wasserstein(self.masses, self.cost(centres), self.solver)
+        return wasserstein(self.masses, self.divergence.to_atoms(self.support, centres), self.solver)
 
     def recentre(self, centres: Tensor, labels: Tensor) -> Tensor:
         """One step of Cuturi and Doucet's free-support method (Fast Computation of Wasserstein Barycenters).
@@ -61,7 +56,7 @@ class MeasureSpace:
         Each atom moves toward the soft-DTW barycenter of the mass that it receives. A pointwise average would undo
         the warping.
         """
-        cost = self.cost(centres)
+        cost = self.divergence.to_atoms(self.support, centres)
         plans = transport_plans(self.masses, cost, labels, self.solver)
         received = torch.zeros_like(cost).index_add_(0, labels, plans * self.weights[:, None, None])
         cluster, source, atom = (received > 1e-9).nonzero().T

@@ -37,7 +37,7 @@ class Multilevel(Levelwise):
             return super()._fit_level(nodes, rng, runtime)
         rows = self._sample(nodes, rng)
         space = self._measure_space(nodes, nodes.child, rows)
-        partition = self._partition(space, rng)
+        partition = self._partition(space, rng, nodes.level)
         self._keep(nodes, rows, partition.labels[space.points], partition)
 
     def _label(self, nodes: Nodes) -> Tensor:

@@ -64,6 +64,11 @@ class Divergence:
         )
         return divergences.double().clamp(min=0)
 
+    def to_atoms(self, support: Tensor, centres: Tensor) -> Tensor:
+        """`[cluster, source, atom]`, from `support` `[source, time]` to `centres` `[cluster, atom, time]`."""
+        cost = self.pairwise(Series.whole(support), centres.flatten(0, 1))
+        return cost.unflatten(1, centres.shape[:2]).transpose(0, 1).contiguous()
+
     def resize(self, series: Series, length: int) -> Tensor:
         """Each series as a mean of `length` points: stretched or, with a band, extended back in time."""
         steps = torch.arange(length, device=series.values.device, dtype=torch.float64)

@@ -20,7 +20,8 @@ class SeriesSpace:
 
     @property
     def dimension(self) -> int:
-        return self.length * self.series.values[0, 0].numel()
+        # Warping smooths noise, which then splits as if it had about a quarter of its dimensions.
+        return max(1, self.length // (1 if self.divergence.band == 0 else 4)) * self.series.values[0, 0].numel()
 
     def centres_at(self, points: Tensor) -> Tensor:
         return self.divergence.resize(self.series[points], self.length)

@@ -5,6 +5,8 @@ The solver `exact` runs on the CPU. `sinkhorn` is POT's batched log-domain solve
 and comes within a few percent. `auto` takes the first on a CPU and the second elsewhere.
 """
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -29,6 +31,28 @@ def transport_plans(masses: Tensor, cost: Tensor, labels: Tensor, solver: str = 
     """`[measure, source, atom]`: the best plan from each measure to the centre that `labels` names."""
     rows = torch.arange(len(masses), device=cost.device).split(max(1, _CELLS // cost[0].numel()))
     return torch.cat([_solve(masses, cost, each, labels[each], solver, True)[1] for each in rows])
+
+
+def entropic_wasserstein(masses: Tensor, cost: Tensor, blur: float, iterations: int = 50) -> Tensor:
+    """`[measure, centre]`: min over plans P of <P, cost> + blur * KL(P, independence), differentiable in both.
+
+    Sinkhorn's iterations find the atoms' potentials g outside autograd. The value is the semi-dual
+    mean(g) - blur * sum_s masses[s] * log mean_j exp((g[j] - cost[s, j]) / blur), whose gradients at the optimum are
+    the exact ones (Peyre and Cuturi, Computational Optimal Transport, section 5.3).
+    """
+    with torch.no_grad():
+        # All measures share each centre's kernel, so an iteration is two matrix products. Shifting costs by row and
+        # column, and capping them, keeps it from underflowing.
+        reduced = cost - cost.amin(2, keepdim=True)
+        shift = reduced.amin(1, keepdim=True)
+        kernel = ((shift - reduced) / blur).clamp(min=-200).exp()
+        scaling = cost.new_ones(len(cost), len(masses), cost.shape[2])
+        for _ in range(iterations):
+            scaling = ((masses / (scaling @ kernel.mT)) @ kernel).reciprocal()
+            scaling = scaling / scaling.amax(2, keepdim=True)
+        potentials = (blur * scaling.clamp(min=1e-300).log() + shift).transpose(0, 1)
+    soft_least = -blur * (((potentials[:, :, None] - cost) / blur).logsumexp(3) - math.log(cost.shape[2]))
+    return (soft_least * masses[:, None]).sum(2) + potentials.mean(2)
 
 
 def _solve(

@@ -38,7 +38,7 @@ class TwoLevel(Multilevel):
             return super()._fit_level(nodes, rng, runtime)
         rows, child_rows = self._sample(nodes, rng), self._sample(child, rng)
         bottom = self._series_space(child.series[child_rows])
-        start = self._partition(self._measure_space(nodes, child, rows), rng)
+        start = self._partition(self._measure_space(nodes, child, rows), rng, nodes.level)
         centres = start.centres
         labels, value = self._calibrate(nodes, child, centres)
         objective = [value]
@@ -83,9 +83,9 @@ class TwoLevel(Multilevel):
         means = self.barycenters_[child.level].to(own.device)
         gaps = self.divergence.among(Series.whole(means))[child.labels]
         near = own - own.gather(1, child.labels[:, None]) <= self.margin * gaps
+        cost = self.divergence.to_atoms(means, centres)
         for remaining in reversed(range(self.max_iter + 1)):
             space = self._measure_space(nodes, child, slice(None))
-            cost = space.cost(centres)
             distances = wasserstein(space.masses, cost, self.transport)
             labels = nearest(distances)
             if not remaining:
