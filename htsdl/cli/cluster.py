@@ -7,6 +7,7 @@ from htsdl.clustering.words import marking_words
 from htsdl.metrics.agreement import agreement_by_level
 from htsdl.pipeline.cluster_tables import means_table, members_table
 from htsdl.pipeline.parts import build
+from htsdl.training.ranks import on_every_rank
 
 
 def run(job: Job) -> Outcome:
@@ -15,7 +16,7 @@ def run(job: Job) -> Outcome:
     if label is not None:
         job.config["data"]["metadata"] = list(dict.fromkeys([*(job.config["data"].get("metadata") or ()), label]))
     panel = job.read().to(device)
-    clustering = clusterer.fit(panel, runtime)
+    clustering = on_every_rank(lambda: clusterer.fit(panel, runtime), runtime.trainer)
 
     metrics = silhouette_by_level(panel, clustering, clusterer)
     if label is not None:

@@ -50,6 +50,8 @@ def _parse(argv: Sequence[str]) -> Arguments:
     arguments, words = Arguments(), iter(argv)
     for word in words:
         name, equals, value = word.partition("=")
+        if word == "--resolve":
+            continue  # Hydra's flag for what --cfg does anyway
         if word.startswith("-"):
             flag = _FLAGS.get(name, name)
             if flag not in _FLAGS.values():

@@ -1,10 +1,10 @@
 import pytest
-import yaml
-from hypothesis import example, given
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from omegaconf import OmegaConf
 
-from htsdl.cli.config import compose, hydra_session
+from htsdl.cli.config import compose, hydra_session, plain
 from htsdl.cli.job import Job
 from htsdl.cli.overrides import translate
 from htsdl.errors import HtsdlError
@@ -13,6 +13,12 @@ from htsdl.errors import HtsdlError
 def config_of(*words):
     with hydra_session() as hydra:
         return compose(hydra, [translate(word, sweep=False) for word in words])
+
+
+def value_of(word):
+    """One value through Hydra's parser and OmegaConf, without the cost of composing."""
+    parsed = OverridesParser.create().parse_override(translate(word, sweep=False))
+    return plain(OmegaConf.create({"value": parsed.value()}))["value"]
 
 
 def test_values_arrive_as_typed():
@@ -54,29 +60,30 @@ def test_values_arrive_as_typed():
 
 @pytest.mark.parametrize(("text", "value"), [("[]", []), ("[[a],[a,b]]", [["a"], ["a", "b"]]), ("", "")])
 def test_structures_as_lists(text, value):
-    assert config_of(f"data.structure={text}")["data"]["structure"] == value
+    assert value_of(f"data.structure={text}") == value
 
 
+@settings(max_examples=100)
 @given(st.lists(st.sampled_from(["${", "${seed}", "}", "\\", "'", '"', ",", " ", "=", "[", "#", "é", "a", "\n"])))
 @example(["\\", "${seed}"])
 def test_any_path_survives_the_config_and_its_saved_copy(pieces):
     path = "x" + "".join(pieces)
-    config = config_of(f"data.path={path}")
-    assert config["data"]["path"] == path
-    assert OmegaConf.create(yaml.safe_load(Job.of("forecast", config).yaml())).data.path == path
+    assert value_of(f"data.path={path}") == path
+    assert OmegaConf.create(Job("forecast", {"data": {"path": path}}).yaml()).data.path == path
 
 
+@settings(max_examples=200)
 @given(
-    st.sampled_from(["seed", "data.sheet", "forecaster", "data.structure"]),
+    st.sampled_from(["seed", "data.sheet", "quantiles", "data.structure"]),
     st.text("ab1.,[]{}()'\"$:=\\ *é", max_size=6),
 )
 def test_any_value_composes_or_is_refused_clearly(key, text):
     try:
-        config = config_of(f"{key}={text}")
+        value = value_of(f"{key}={text}")
     except HtsdlError as error:
         assert "\n" not in str(error)
     else:
-        assert key.split(".")[0] in config
+        assert text[:1] in "[{'\"" or not isinstance(value, str) or set(value) <= set(text)
 
 
 def test_commas_sweep_paths_unless_the_file_exists(tmp_path):

@@ -1,0 +1,78 @@
+import ast
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import htsdl
+
+PACKAGE = Path(htsdl.__file__).parent
+
+# A folder imports only from those before it.
+LAYERS = [
+    "hierarchy",
+    "data",
+    "metrics",
+    "training",
+    "softdtw",
+    "clustering",
+    "statespace",
+    "forecasting",
+    "reconciliation",
+    "pipeline",
+    "report",
+    "experiments",
+    "cli",
+]
+FRAMEWORKS = {"hydra": {"cli"}, "omegaconf": {"cli"}, "pytorch_lightning": {"training", "report"}, "lightning": set()}
+
+
+def imports():
+    """Each folder, file and imported name, those inside functions included."""
+    for path in PACKAGE.glob("*/**/*.py"):
+        folder = path.relative_to(PACKAGE).parts[0]
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0), f"{path} has a relative import"
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                yield from ((folder, path.name, prefix + alias.name) for alias in node.names)
+
+
+def test_imports_run_one_way_and_frameworks_stay_at_the_edges():
+    wrong = []
+    for folder, file, name in imports():
+        top, *inner = name.split(".")
+        allowed = {"errors", "progress", "__version__", *LAYERS[: LAYERS.index(folder) + 1]}
+        if (top == "htsdl" and not allowed.intersection(inner[:1])) or folder not in FRAMEWORKS.get(top, LAYERS):
+            wrong.append(f"{folder}/{file} imports {name}")
+    assert not wrong
+
+
+def loaded_by(code, folder):
+    report = "\nimport sys; print(*{name.split('.')[0] for name in sys.modules})"
+    done = subprocess.run([sys.executable, "-c", code + report], cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return set(done.stdout.splitlines()[-1].split())
+
+
+def test_help_loads_nothing_heavy(tmp_path):
+    code = "from htsdl.cli.main import main; main(['--help']); main(['backtest', '-h']); main(['--version'])"
+    assert not loaded_by(code, tmp_path) & {"torch", "numpy", "pandas", "hydra"}
+
+
+def test_the_default_forecast_loads_no_training_framework(tmp_path):
+    loaded = loaded_by("from htsdl.cli.main import main; assert main([]) == 0", tmp_path)
+    assert not loaded & {"pytorch_lightning", "lightning", "gluonts", "wandb", "statsforecast"}
+    assert {"forecast.csv", "clusters.csv", "model", "config.yaml"} <= set(os.listdir(tmp_path / "runs/forecast"))
+
+
+def test_kernels_find_a_cache_when_nothing_is_writable(monkeypatch):
+    from htsdl import kernel_cache
+
+    monkeypatch.setattr(os, "environ", {})
+    monkeypatch.delitem(sys.modules, "numba", raising=False)
+    kernel_cache.ensure_kernel_cache()
+    assert not os.environ
+    monkeypatch.setattr(kernel_cache, "_is_writable", lambda folder: False)
+    kernel_cache.ensure_kernel_cache()
+    assert sys.platform != "linux" or os.stat(os.environ["NUMBA_CACHE_DIR"]).st_mode & 0o777 == 0o700
