@@ -5,7 +5,7 @@
     python scripts/bench_softdtw.py --device cuda    # htsdl and pysdtw on the GPU
 
 Each side gets every core, and its best time counts, after a call that compiles it. The sides take turns, so that a
-busy spell on the machine falls on all of them. tslearn's serial functions are credited with perfect use of the cores.
+busy spell on the machine falls on all of them. tslearn's serial gradient is credited with perfect use of the cores.
 aeon has no gradient. A peer that is not installed (the `peers` extra) is left out.
 """
 
@@ -59,7 +59,8 @@ def gradient_by(measure: Measure, x: Tensor, y: Tensor) -> Tensor:
 def tslearn_divergences(x: Tensor, y: Tensor) -> Tensor:
     from tslearn.metrics import cdist_soft_dtw_normalized
 
-    return torch.as_tensor(cdist_soft_dtw_normalized(x.cpu().double().numpy(), y.cpu().double().numpy(), gamma=1.0))
+    a, b = x.cpu().double().numpy(), y.cpu().double().numpy()
+    return torch.as_tensor(cdist_soft_dtw_normalized(a, b, gamma=1.0, n_jobs=torch.get_num_threads()))
 
 
 def tslearn_gradient(x: Tensor, y: Tensor) -> Tensor:
@@ -121,7 +122,7 @@ def series(count: int, length: int, device: torch.device) -> Tensor:
 
 
 def short(device: torch.device, rounds: int) -> None:
-    sides: dict[str, Measure] = {"htsdl": pairwise_divergence, SERIAL: tslearn_divergences}
+    sides: dict[str, Measure] = {"htsdl": pairwise_divergence, "tslearn, cdist": tslearn_divergences}
     sides |= {name: functools.partial(divergences_by, peer) for name, peer in batched_peers(device).items()}
     if importlib.util.find_spec("aeon"):
         sides["aeon"] = aeon_cross_terms

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from htsdl.errors import HtsdlError
 from htsdl.softdtw.windows import Indices
@@ -121,6 +122,8 @@ def _with_channels(series: Series, name: str) -> Tensor:
         )
     if 0 in series.shape[1:]:
         raise HtsdlError(f"{name} has zero length or no channel: its shape is {list(series.shape)}. Give it a point.")
+    if unpack_dual(series).tangent is not None:
+        raise HtsdlError(f"{name} carries a forward-mode tangent, which soft-DTW would drop. Use backward() instead.")
     return series.unsqueeze(2) if series.ndim == 2 else series
 
 

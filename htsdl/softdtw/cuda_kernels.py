@@ -28,7 +28,9 @@ _VARYING = ["items", "wave", "first", "count", "steps", "other_first", "other_co
 
 
 @triton.jit
-def _locate(table, items, wave, first, count, ITEMS: tl.constexpr):
+def _locate(
+    table: tl.tensor, items: tl.tensor, wave: tl.tensor, first: tl.tensor, count: tl.tensor, ITEMS: tl.constexpr
+) -> tuple:
     """Return this program's items, their pairs and tiles, and the pairs' lengths, which are zero past the last item."""
     item = tl.program_id(0).to(tl.int64) * ITEMS + tl.arange(0, ITEMS)[:, None]
     real = item < items
@@ -40,39 +42,43 @@ def _locate(table, items, wave, first, count, ITEMS: tl.constexpr):
 
 
 @triton.jit
-def _neighbour(pair, real, tile_row, other_first, other_count):
+def _neighbour(
+    pair: tl.tensor, real: tl.tensor, tile_row: tl.tensor, other_first: tl.tensor, other_count: tl.tensor
+) -> tuple:
     """Return the item of the other wave in `tile_row`, and whether there is one."""
     place = tile_row - other_first
     return pair * other_count + place, real & (place >= 0) & (place < other_count)
 
 
 @triton.jit
-def _steps_needed(steps, i, rows, first_column, columns):
+def _steps_needed(
+    steps: tl.tensor, i: tl.tensor, rows: tl.tensor, first_column: tl.tensor, columns: tl.tensor
+) -> tl.tensor:
     """Return no steps if all of this program's tiles lie past the ends of their series."""
     return steps * tl.max(((i < rows) & (first_column < columns)).to(tl.int32))
 
 
 @triton.jit(do_not_specialize=_VARYING)
 def advance_wave(
-    points,
-    table,
-    rate,
-    edges_in,
-    edges_out,
-    totals,
-    tape,
-    items,
-    wave,
-    first,
-    count,
-    other_first,
-    other_count,
-    steps,
-    channels,
+    points: tl.tensor,
+    table: tl.tensor,
+    rate: tl.tensor,
+    edges_in: tl.tensor,
+    edges_out: tl.tensor,
+    totals: tl.tensor,
+    tape: tl.tensor,
+    items: tl.tensor,
+    wave: tl.tensor,
+    first: tl.tensor,
+    count: tl.tensor,
+    other_first: tl.tensor,
+    other_count: tl.tensor,
+    steps: tl.tensor,
+    channels: tl.tensor,
     RECORD: tl.constexpr,
     ITEMS: tl.constexpr,
     TILE: tl.constexpr,
-):
+) -> None:
     """Sweep one wave forwards.
 
     Edges are `[item, (last column, the cells above those, last row), (whole, fraction), TILE]`. A pair's last cell
@@ -153,21 +159,21 @@ def advance_wave(
 
 @triton.jit(do_not_specialize=_VARYING)
 def retreat_wave(
-    table,
-    tape,
-    flows_in,
-    flows_out,
-    alignments,
-    items,
-    wave,
-    first,
-    count,
-    other_first,
-    other_count,
-    steps,
+    table: tl.tensor,
+    tape: tl.tensor,
+    flows_in: tl.tensor,
+    flows_out: tl.tensor,
+    alignments: tl.tensor,
+    items: tl.tensor,
+    wave: tl.tensor,
+    first: tl.tensor,
+    count: tl.tensor,
+    other_first: tl.tensor,
+    other_count: tl.tensor,
+    steps: tl.tensor,
     ITEMS: tl.constexpr,
     TILE: tl.constexpr,
-):
+) -> None:
     """Pass the expected alignment back through one wave, and write it to `alignments` `[item, step % TILE, row]`.
 
     Flows are `[item, (leftwards, diagonally, upwards), TILE]`: what leaves through each of the edges that came in.
@@ -212,19 +218,19 @@ def retreat_wave(
 
 @triton.jit(do_not_specialize=_VARYING)
 def add_tile_slopes(
-    points,
-    table,
-    alignments,
-    slopes,
-    items,
-    wave,
-    first,
-    count,
-    span,
-    channels,
+    points: tl.tensor,
+    table: tl.tensor,
+    alignments: tl.tensor,
+    slopes: tl.tensor,
+    items: tl.tensor,
+    wave: tl.tensor,
+    first: tl.tensor,
+    count: tl.tensor,
+    span: tl.tensor,
+    channels: tl.tensor,
     ITEMS: tl.constexpr,
     TILE: tl.constexpr,
-):
+) -> None:
     """Add one wave's share of the gradient to `slopes` `[pair, span, channel]`: alignment times 2 (x[i] - y[j])."""
     item, _, pair, tile_row, tile_column, rows, columns = _locate(table, items, wave, first, count, ITEMS)
     index = tl.arange(0, TILE)[None, :]

@@ -20,6 +20,9 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 VECTOR_BYTES = 64
 
+# Callers leave out the first parameter of an intrinsic, which its declared type does not allow for.
+_intrinsic: Any = intrinsic
+
 # By the number of bits. With AVX-512 the processor is told to flush subnormals, which are slow. Elsewhere they are kept
 # away by counting a term as at most this many binary places below the largest, and a negligible weight as zero.
 _DEEPEST_SHIFT = {32: -72.0, 64: -300.0}
@@ -191,7 +194,7 @@ def exponent_of(out: _Emitter, a: Any) -> Any:
     return builder.sitofp(builder.sub(field, out.integer(_EXPONENT_BIAS[out.bits])), out.floats)
 
 
-@intrinsic
+@_intrinsic
 def load(typing: Any, pointer: Any, index: Any) -> Any:
     """Return the vector at `index`."""
     lanes = Lanes(pointer.dtype)
@@ -202,7 +205,7 @@ def load(typing: Any, pointer: Any, index: Any) -> Any:
     return lanes(pointer, types.intp), lower
 
 
-@intrinsic
+@_intrinsic
 def store(typing: Any, pointer: Any, index: Any, lanes: Any) -> Any:
     """Write the vector at `index`."""
 
@@ -212,7 +215,7 @@ def store(typing: Any, pointer: Any, index: Any, lanes: Any) -> Any:
     return types.void(pointer, types.intp, lanes), lower
 
 
-@intrinsic
+@_intrinsic
 def pack_block(typing: Any, packed: Any, flat: Any, starts: Any, index: Any) -> Any:
     """Set lane k of the vectors from `index` on to `flat[starts[k] + index:]`, for as many vectors as lanes."""
 
@@ -226,7 +229,7 @@ def pack_block(typing: Any, packed: Any, flat: Any, starts: Any, index: Any) -> 
     return types.void(packed, flat, starts, types.intp), lower
 
 
-@intrinsic
+@_intrinsic
 def unpack_block(typing: Any, packed: Any, flat: Any, starts: Any, index: Any) -> Any:
     """Do the reverse of `pack_block`."""
 
@@ -242,7 +245,7 @@ def unpack_block(typing: Any, packed: Any, flat: Any, starts: Any, index: Any) -
     return types.void(packed, flat, starts, types.intp), lower
 
 
-@intrinsic
+@_intrinsic
 def flush_subnormals(typing: Any, wanted: Any) -> Any:
     """With AVX-512, set whether this thread flushes subnormal results to zero, and return whether it did."""
 
@@ -267,7 +270,7 @@ def flush_subnormals(typing: Any, wanted: Any) -> Any:
     return types.boolean(types.boolean), lower
 
 
-@intrinsic
+@_intrinsic
 def filled(typing: Any, pointer: Any, value: Any) -> Any:
     """Return `value` in every lane, in the precision of `pointer`."""
     lanes = Lanes(pointer.dtype)
@@ -280,14 +283,14 @@ def filled(typing: Any, pointer: Any, value: Any) -> Any:
     return lanes(pointer, pointer.dtype), lower
 
 
-@intrinsic
+@_intrinsic
 def lane_count(typing: Any, pointer: Any) -> Any:
     """Return the number of lanes in the precision of `pointer`, as a constant."""
     count = Lanes(pointer.dtype).count
     return types.intp(pointer), lambda context, *_: context.get_constant(types.intp, count)
 
 
-@intrinsic
+@_intrinsic
 def address(typing: Any, array: Any) -> Any:
     """Return a pointer to a contiguous array, which the caller must keep alive."""
 
@@ -297,7 +300,7 @@ def address(typing: Any, array: Any) -> Any:
     return types.CPointer(array.dtype)(array), lower
 
 
-@intrinsic
+@_intrinsic
 def ahead(typing: Any, pointer: Any, vectors: Any) -> Any:
     """Return `pointer` moved on by a number of vectors."""
 
@@ -308,7 +311,7 @@ def ahead(typing: Any, pointer: Any, vectors: Any) -> Any:
     return pointer(pointer, types.intp), lower
 
 
-@intrinsic
+@_intrinsic
 def take_ticket(typing: Any, counter: Any) -> Any:
     """Return the integer behind a pointer and add one to it, atomically."""
 

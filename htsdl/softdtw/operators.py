@@ -41,7 +41,9 @@ class _FirstDerivative(torch.autograd.Function):
     def forward(ctx: Any, gradient: Tensor, x: Tensor, y: Tensor) -> Tensor:
         return gradient.clone()
 
-    backward = staticmethod(_refuse_second_derivative)
+    @staticmethod
+    def backward(ctx: Any, *weights: Tensor) -> None:
+        _refuse_second_derivative()
 
 
 def _save_paired(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor, Tensor]) -> None:

@@ -25,11 +25,11 @@ def test_matches_tslearn(gamma):
 
     # Its torch back end has nothing to compile, and gives gradients by autograd.
     def peer(x, y, gamma):
-        return torch.stack([metrics.soft_dtw(a, b, gamma, "pytorch", compute_with_backend=True) for a, b in zip(x, y)])
+        return torch.stack([metrics.soft_dtw(a, b, gamma, be="pytorch") for a, b in zip(x, y)])
 
     x, y = torch.randn(2, 9, 2, dtype=torch.float64), torch.randn(2, 7, 2, dtype=torch.float64)
     torch.testing.assert_close(with_gradients(soft_dtw, x, y, gamma), with_gradients(peer, x, y, gamma))
-    expected = metrics.cdist_soft_dtw_normalized(x, y, gamma, "pytorch", compute_with_backend=True)
+    expected = metrics.cdist_soft_dtw_normalized(x, y, gamma, be="pytorch")
     np.testing.assert_allclose(pairwise_divergence(x, y, gamma), expected, rtol=1e-5)
     np.testing.assert_allclose(pairwise_divergence(x.float(), y.float(), gamma), expected, rtol=1e-5)
 

@@ -3,6 +3,7 @@ import sys
 
 import pytest
 import torch
+from torch.autograd import forward_ad
 
 from htsdl.errors import HtsdlError
 from htsdl.softdtw import operators
@@ -54,6 +55,12 @@ def test_a_second_derivative_is_refused_rather_than_wrong(function):
     (gradient,) = torch.autograd.grad(function(x, y).sum(), x, create_graph=True)
     with pytest.raises(HtsdlError, match="no second derivative"):
         gradient.square().sum().backward()
+
+
+def test_forward_mode_is_refused_rather_than_zero():
+    x, y = arguments(False)[:2]
+    with forward_ad.dual_level(), pytest.raises(HtsdlError, match="x carries a forward-mode tangent"):
+        soft_dtw(forward_ad.make_dual(x, x), y)
 
 
 def test_the_eager_path_loads_no_compiler():

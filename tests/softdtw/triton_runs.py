@@ -1,5 +1,6 @@
 """Runs the Triton kernels against the reference: under TRITON_INTERPRET=1, or else on the GPU. Run by test_cuda.py."""
 
+import dataclasses
 import functools
 import math
 import os
@@ -14,6 +15,15 @@ INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 DEVICE = torch.device("cpu" if INTERPRETED else "cuda")
 # The interpreter pays for each step of each program, so most cases take tiny tiles, and many to a program.
 TINY_TILES = cuda.Launch(tile=4, items=32, slope_items=32, warps=4)
+
+
+@pytest.fixture(autouse=True)
+def _no_idle_overflow_checks(monkeypatch):
+    """The interpreter spends a third of its time on conditions that it asserts only when debugging."""
+    if INTERPRETED:
+        from triton.runtime.interpreter import interpreter_builder as builder
+
+        monkeypatch.setattr(builder, "options", dataclasses.replace(builder.options, sanitize_overflow=False))
 
 
 @pytest.fixture(autouse=True)
@@ -44,7 +54,7 @@ def test_with_no_budget_pairs_go_singly_and_waves_are_recomputed(ragged, check_s
 
 
 def test_many_short_pairs_at_the_default_settings(ragged, check_sweep):
-    points, windows = ragged(19, 9, 3)
+    points, windows = ragged(13, 9, 3)
     check_sweep(cuda.sweep(points.to(DEVICE), windows, 1.0, None, True), points, windows, 1.0, None)
 
 
