@@ -39,5 +39,6 @@ class DeepAR(NeuralForecaster):
         lags = sorted(lag for lag in {*range(1, 8), *seasonal} if 0 < lag <= reach)
         return DeepARNetwork(layout, lags, self.hidden_size, self.layers, self.dropout)
 
-    def _paths(self) -> int:
+    @property
+    def sample_paths(self) -> int:
         return self.paths

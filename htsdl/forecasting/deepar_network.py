@@ -30,6 +30,7 @@ class DeepARNetwork(Network):
             scaling=False,
         )
         self.linear = torch.nn.Linear(self.model.rnn_input_size, 1, bias=False)
+        self.skew = torch.nn.Linear(hidden_size, 1)
         with torch.no_grad():
             self.linear.weight.zero_()
             self.linear.weight[0, 0] = 0.3
@@ -45,17 +46,19 @@ class DeepARNetwork(Network):
         inputs, static = self.inputs(windows)
         hidden, state = self.model.rnn(inputs)
         output = Output.of(self._head(hidden[:, -1:], inputs[:, -1:]), windows)
-        moments = [output.moments()]
+        means, deviations = output.moments(self.skew_share)
+        moments = [(means, deviations)]
         state = tuple(each.repeat(1, paths, 1) for each in state) if steps > 1 else state
         lags = [-1 - lag for lag in self.model.lags_seq]
         history = windows.past[:, min(lags) :].expand(paths, -1, -1)
         for step, noise in enumerate(_noise(steps - 1, paths).to(history.device), 1):
-            history = torch.cat([history[..., 1:], windows.standardise(output.draw(noise)).expand(paths, -1, -1)], 2)
+            drawn = windows.standardise(output.draw(means, deviations, noise))
+            history = torch.cat([history[..., 1:], drawn], 2)
             known = torch.cat([static, windows.features[:, self.model.context_length + step]], 1)
             inputs = torch.cat([history[..., lags], known.expand(paths, -1, -1)], 2).flatten(0, 1)[:, None]
             hidden, state = self.model.rnn(inputs, state)
             output = Output.of(self._head(hidden, inputs).unflatten(0, (paths, -1)), windows)
-            means, deviations = output.moments()
+            means, deviations = output.moments(self.skew_share)
             variance = means.var(0, correction=0) + deviations.square().mean(0)
             moments.append((means.mean(0), variance.clamp(min=1e-300).sqrt() * (windows.spread > 0)[:, None]))
         return torch.cat([mean for mean, _ in moments], 1), torch.cat([deviation for _, deviation in moments], 1)
@@ -75,7 +78,7 @@ class DeepARNetwork(Network):
 
     def _head(self, hidden: Tensor, inputs: Tensor) -> Tensor:
         freedom, location, scale = (layer(hidden) for layer in self.model.param_proj.proj)
-        return torch.cat([freedom + 3, location + self.linear(inputs), scale], -1)
+        return torch.cat([freedom, location + self.linear(inputs), scale, self.skew(hidden)], -1)
 
 
 def _noise(steps: int, paths: int) -> Tensor:

@@ -28,7 +28,7 @@ class LSTNetNetwork(Network):
         self.each_step = nn.Linear(skip_size + layout.n_features, hidden_size)
         self.levels = nn.Parameter(torch.zeros(layout.n_levels, hidden_size))
         self.steps = nn.Parameter(torch.zeros(layout.horizon, hidden_size))
-        self.head = nn.Sequential(nn.SiLU(), nn.Linear(hidden_size, hidden_size), nn.SiLU(), nn.Linear(hidden_size, 3))
+        self.head = nn.Sequential(nn.SiLU(), nn.Linear(hidden_size, hidden_size), nn.SiLU(), nn.Linear(hidden_size, 4))
         self.highway = nn.Linear(layout.context, layout.horizon, bias=False)
         self.feature_highway = nn.Linear(layout.n_features, 1, bias=False)
         with torch.no_grad():
@@ -47,6 +47,6 @@ class LSTNetNetwork(Network):
         summary = self.summary(torch.cat([self.dropout(torch.cat([state, skipped.flatten(1)], 1)), windows.static], 1))
         phase = torch.arange(future.shape[1], device=future.device) % self.skip
         hidden = self.each_step(torch.cat([skipped[:, phase], future], 2)) + self.steps
-        freedom, location, scale = self.head(hidden + (summary + self.levels[windows.level])[:, None]).unbind(2)
+        freedom, location, scale, skew = self.head(hidden + (summary + self.levels[windows.level])[:, None]).unbind(2)
         location = location + self.highway(past) + self.feature_highway(future)[..., 0]
-        return Output.of(torch.stack([freedom + 3, location, scale], 2), windows)
+        return Output.of(torch.stack([freedom, location, scale, skew], 2), windows)

@@ -9,30 +9,35 @@ from gluonts.torch.distributions import StudentTOutput
 from gluonts.torch.distributions.negative_binomial import NegativeBinomial
 from torch import Tensor
 
+from htsdl.forecasting.held_out import NORMAL_DECILE
 from htsdl.forecasting.windows import Windows
 
 # On runs of equal values the likelihood has no maximum, and the scale would shrink without end.
 _LEAST_SCALE = 0.02
-_NORMAL_DECILE = 1.2815515655446004
+# Errors count toward the mean up to this many scales, so that a rare spike does not lift every forecast.
+_SPIKE = 8.0
 
 
 @dataclass(frozen=True)
 class Output:
     """Each step's distribution: Student's t, or a negative binomial where the window holds counts.
 
-    `freedom`, `location` and `scale` are `[..., window, step]`, in standardised units.
+    `freedom`, `location`, `scale` and `skew` are `[..., window, step]`, in standardised units. A t settles near the
+    mode of skewed data, and modes do not add up, so the mean is learned to lie `skew` scales above the location.
     """
 
     freedom: Tensor
     location: Tensor
     scale: Tensor
+    skew: Tensor
     windows: Windows
 
     @classmethod
     def of(cls, raw: Tensor, windows: Windows) -> Output:
-        """From a network's unbounded `[..., window, step, 3]`."""
-        freedom, location, scale = StudentTOutput.domain_map(*raw.float().split(1, -1))
-        return cls(freedom, location, scale + _LEAST_SCALE, windows)
+        """From a network's unbounded `[..., window, step, 4]`."""
+        raw = raw.float()
+        freedom, location, scale = StudentTOutput.domain_map(raw[..., :1] + 3, raw[..., 1:2], raw[..., 2:3])
+        return cls(freedom, location, scale + _LEAST_SCALE, raw[..., 3], windows)
 
     def loss(self) -> Tensor:
         """`[window]`: the negative log-likelihood of the standardised actual values, averaged over the steps."""
@@ -41,21 +46,23 @@ class Output:
         actual, unit = windows.actual.nan_to_num(0.0, torch.inf, -torch.inf), windows.unit[:, None]
         target = ((actual - windows.centre[:, None]) * known / unit).float()
         student = StudentTOutput.distr_cls(self.freedom, self.location, self.scale, validate_args=False)
-        loss = -student.log_prob(target)
+        error = ((target - self.location) / self.scale).detach().clamp(-_SPIKE, _SPIKE)
+        loss = -student.log_prob(target) + 0.05 * (error - self.skew).square()
         if windows.is_count.any():
             counts = -self._counts().log_prob(actual * windows.is_count[:, None]) - unit.clamp(min=1).log()
             loss = torch.where(windows.is_count[:, None], counts.float(), loss)
         return (loss * known).mean(1)
 
-    def moments(self) -> tuple[Tensor, Tensor]:
-        """The mean and deviation in the data's units, in float64.
+    def moments(self, skew: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
+        """The mean and deviation in the data's units and in float64, with that share of the `skew`.
 
         A t's variance has no bound as its tails grow, so its deviation is that of the normal with the same deciles.
         """
-        windows, z = self.windows, _NORMAL_DECILE
+        windows, z = self.windows, NORMAL_DECILE
         spread = windows.spread[:, None]
         stretch = 1 + (z**2 + 1) / (4 * self.freedom) + (5 * z**4 + 16 * z**2 + 3) / (96 * self.freedom**2)
-        mean, deviation = windows.centre[:, None] + spread * self.location, spread * self.scale * stretch
+        mean = windows.centre[:, None] + spread * (self.location + self.scale * self.skew * skew)
+        deviation = spread * self.scale * stretch
         if windows.is_count.any():
             counts, is_count = self._counts(), windows.is_count[:, None] & (spread > 0)
             mean, deviation = torch.where(is_count, counts.mean, mean), torch.where(is_count, counts.stddev, deviation)
@@ -73,9 +80,8 @@ class Output:
         total_count = (relative * self.scale) ** -2
         return NegativeBinomial(total_count, logits=log_mean - total_count.log(), validate_args=False)
 
-    def draw(self, noise: Tensor) -> Tensor:
+    def draw(self, mean: Tensor, deviation: Tensor, noise: Tensor) -> Tensor:
         """Values to feed back: counts are sampled, and the rest lie `noise` deviations from their means."""
-        mean, deviation = self.moments()
         values = mean + deviation * noise
         if self.windows.is_count.any():
             values = torch.where(self.windows.is_count[:, None], self._counts().sample(), values)
@@ -83,7 +89,16 @@ class Output:
 
 
 class Network(torch.nn.Module):
-    """`forward` gives the distribution of each step, knowing the actual values before that step if it can use them."""
+    """`forward` gives the distribution of each step, knowing the actual values before that step if it can use them.
+
+    `skew_share` is how far forecasts move from the location toward the learned mean.
+    """
+
+    skew_share: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("skew_share", torch.ones(()))
 
     def forward(self, windows: Windows) -> Output:
         raise NotImplementedError
@@ -93,5 +108,5 @@ class Network(torch.nn.Module):
 
     def forecast(self, windows: Windows, steps: int, paths: int) -> tuple[Tensor, Tensor]:
         """The mean and deviation `[window, step]` from the past alone, differentiably, over `paths` sample paths."""
-        mean, deviation = self(windows).moments()
+        mean, deviation = self(windows).moments(self.skew_share)
         return mean[:, :steps], deviation[:, :steps]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
@@ -10,8 +11,10 @@ import torch
 from torch import Tensor
 
 from htsdl.errors import HtsdlError, choices
+from htsdl.forecasting.held_out import Moments, at_origins, base_forecast
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch, validation_origins
-from htsdl.forecasting.windows import Layout, WindowCutter, WindowExamples
+from htsdl.forecasting.windows import Layout, WindowCutter, WindowExamples, Windows
+from htsdl.training.ranks import from_rank_zero
 from htsdl.training.runtime import Runtime, check_counts
 from htsdl.training.train import Schedule, seeded, train
 
@@ -25,7 +28,6 @@ Weights = dict[str, Tensor]
 _DISTRIBUTIONS = ("auto", "student_t", "negative_binomial")
 _VALIDATION_WINDOWS = 2048
 _RESIDUALS = 96
-_VALUES_A_CHUNK = 2**17
 
 
 @dataclass
@@ -107,6 +109,7 @@ class NeuralForecaster:
             average=0.99,
         )
         history = train(network, examples, validation, runtime, schedule, name)
+        self._choose_skew(network, series, cutter, horizon)
         self.weights_ = self.held_out_weights_ = weights_of(network)
         self.steps_ = history.steps
         if spare:
@@ -117,25 +120,26 @@ class NeuralForecaster:
 
     @torch.no_grad()
     def predict(self, series: SeriesBatch, horizon: int) -> BaseForecast:
-        cutter, (count, length) = self.cutter(series, horizon), series.values.shape
-        network, held_out = (
-            self.network(each).to(series.values.device) for each in (self.weights_, self.held_out_weights_)
-        )
-        mean, deviation = (each[0].nan_to_num(0.0) for each in _at(network, cutter, [length], horizon, self._paths()))
+        cutter, length, device = self.cutter(series, horizon), series.values.shape[1], series.values.device
+        final, held_out = (self.network(each).to(device) for each in (self.weights_, self.held_out_weights_))
         # With nothing held out, errors within the sample are all that there is.
-        first = max(length - min(self.held_out_ or _RESIDUALS, _RESIDUALS), 0)
-        fitted, widths = (each[..., 0].T for each in _at(held_out, cutter, list(range(first, length)), 1, 1))
-        residuals = series.values[:, first:] - fitted
-        origins = tuple(each for each in validation_origins(length, horizon, 12) if each >= length - self.held_out_)
-        past, errors = None, (residuals / widths).T[..., None]
-        if origins:
-            means, deviations = _at(held_out, cutter, list(origins), horizon, min(4, self._paths()))
-            past = PastForecasts(origins, means)
-            if horizon > 1:
-                # Four paths give a fair mean but a poor variance, so growth over the steps is the final forecast's.
-                errors = (past.actuals(series.values) - means) / (deviations[..., :1] * deviation / deviation[:, :1])
-        factor = _calibration(errors, series.level, ~cutter.is_count) if self.held_out_ else torch.ones(count).to(mean)
-        return BaseForecast(mean, deviation * factor[:, None], residuals, past)
+        columns = range(max(length - min(self.held_out_ or _RESIDUALS, _RESIDUALS), 0), length)
+        origins = self._origins(length, horizon)
+        forecast = _at(final, cutter, [length], horizon, self.sample_paths)
+        one_step = _at(held_out, cutter, columns, 1, 1)
+        past = _at(held_out, cutter, origins, horizon, min(4, self.sample_paths))
+        calibrated = ~cutter.is_count & (self.held_out_ > 0)
+        return base_forecast(series, forecast, one_step, past, origins, calibrated)
+
+    @torch.no_grad()
+    def one_step(self, series: SeriesBatch, origins: Sequence[int]) -> Tensor:
+        """`[origin, series]`: the mean that `predict` would give for the first step after each origin."""
+        network = self.network(self.weights_).to(series.values.device)
+        return _at(network, self.cutter(series, 1), origins, 1, 1).mean[..., 0].nan_to_num(0.0)
+
+    @property
+    def sample_paths(self) -> int:
+        return 1
 
     def held_out(self, length: int, horizon: int) -> int:
         """How many of the last columns are kept out of training."""
@@ -167,6 +171,31 @@ class NeuralForecaster:
         if covariates is not None and (short := series.values.shape[1] + horizon - covariates.shape[1]) > 0:
             raise HtsdlError(f"The covariates are missing for the last {short} steps of the horizon. Extend them.")
         return WindowCutter(series, layout, self._is_count(series))
+
+    def _origins(self, length: int, horizon: int) -> list[int]:
+        return [each for each in validation_origins(length, horizon, 12) if each >= length - self.held_out_]
+
+    @torch.no_grad()
+    def _choose_skew(self, network: Network, series: SeriesBatch, cutter: WindowCutter, horizon: int) -> None:
+        """Keep the share of the skew with the least held-out error, in the series and in each level's sum.
+
+        Sums of many small skewed series need all of it, whereas series ruled by rare spikes do best with none.
+        """
+        if not (origins := self._origins(series.values.shape[1], horizon)[::-2][::-1]):
+            return
+        network.to(series.values.device)
+        forecasts = []
+        for share in (0.0, 1.0):
+            network.skew_share.fill_(share)
+            forecasts.append(_at(network, cutter, origins, horizon, min(2, self.sample_paths)).mean)
+        shares = torch.linspace(0, 1, 5).to(series.values)
+        actual = PastForecasts(tuple(origins), forecasts[0]).actuals(series.values)
+        errors = (actual - torch.lerp(*forecasts, shares[:, None, None, None])).nan_to_num(0.0)
+        score = torch.zeros_like(shares)
+        for level in series.level.unique():
+            own, size = errors[:, :, series.level == level], actual[:, series.level == level].abs().nansum()
+            score += (own.abs().sum((1, 2, 3)) + own.sum(2).abs().sum((1, 2))) / size.clamp(min=1e-300)
+        network.skew_share.fill_(from_rank_zero(float(shares[score.argmin()])))
 
     def _is_count(self, series: SeriesBatch) -> Tensor:
         values = series.values.detach()
@@ -205,9 +234,6 @@ class NeuralForecaster:
     def _build(self, layout: Layout) -> Network:
         raise NotImplementedError
 
-    def _paths(self) -> int:
-        return 1
-
 
 def weights_of(network: torch.nn.Module) -> Weights:
     return {name: value.detach().cpu().clone() for name, value in network.state_dict().items()}
@@ -219,32 +245,9 @@ def _repeats(level: Tensor) -> Tensor:
     return (sizes.max() / sizes[level]).sqrt().round().long()
 
 
-def _at(network: Network, cutter: WindowCutter, origins: list[int], steps: int, paths: int) -> tuple[Tensor, Tensor]:
-    """Means and deviations `[origin, series, step]`; NaN where a series had not started."""
-    device, count = cutter.count.device, len(cutter.count)
-    columns = torch.tensor(origins, dtype=torch.long, device=device)
-    started = (cutter.count[:, columns].T > 0).nonzero()
-    result = torch.full((2, len(origins), count, steps), torch.nan, dtype=torch.float64, device=device)
+def _at(network: Network, cutter: WindowCutter, origins: Sequence[int], steps: int, paths: int) -> Moments:
+    def forecast(windows: Windows, which: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        return network.forecast(windows, steps, paths)
+
     with seeded(0):
-        for chunk in (
-            started.split(max(1, _VALUES_A_CHUNK // (cutter.layout.context + 4 * paths))) if len(started) else ()
-        ):
-            which, rows = chunk.T
-            result[:, which, rows] = torch.stack(network.forecast(cutter(rows, columns[which]), steps, paths))
-    return result[0], result[1]
-
-
-def _calibration(errors: Tensor, level: Tensor, used: Tensor) -> Tensor:
-    """`[series]`: the factor at which its level's 80% intervals would have held 80% of the held-out values.
-
-    `errors` `[origin, series, step]` are in deviations. Few errors move the factor little.
-    """
-    factor = torch.ones(len(level), dtype=errors.dtype, device=errors.device)
-    for each in level.unique():
-        rows = (level == each) & used
-        sizes = errors[:, rows].abs().flatten()
-        sizes = sizes[sizes.isfinite()]
-        if len(sizes):
-            ratio = (sizes.kthvalue(-(-4 * len(sizes) // 5)).values / 1.2816).clamp(0.25, 4)
-            factor[rows] = ratio ** (len(sizes) / (len(sizes) + 10 * errors.shape[2]))
-    return factor
+        return at_origins(forecast, cutter, origins, steps, cutter.layout.context + 4 * paths)
