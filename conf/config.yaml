@@ -35,6 +35,10 @@ compare: []
 # cluster
 labels: null
 
+# reconcile
+base: null
+residuals: null
+
 # predict
 model: null
 

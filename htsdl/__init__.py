@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from htsdl.hierarchy.hierarchy import Hierarchy as Hierarchy
     from htsdl.pipeline.pipeline import Pipeline as Pipeline
     from htsdl.pipeline.pipeline import load as load
+    from htsdl.reconciliation.layer import ReconciliationLayer as ReconciliationLayer
     from htsdl.reconciliation.reconcile import reconcile as reconcile
     from htsdl.softdtw.functional import pairwise_divergence as pairwise_divergence
     from htsdl.softdtw.functional import soft_dtw as soft_dtw
@@ -27,6 +28,7 @@ _EXPORTS = {
     "Hierarchy": "hierarchy.hierarchy",
     "HtsdlError": "errors",
     "Pipeline": "pipeline.pipeline",
+    "ReconciliationLayer": "reconciliation.layer",
     "SoftDTWKMeans": "clustering.kmeans",
     "example": "data.example",
     "load": "pipeline.pipeline",

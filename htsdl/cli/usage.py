@@ -15,6 +15,8 @@ KEYS = {
         "data.time=COLUMN data.target=COLUMN    inferred where that is unambiguous"
     ),
     "model": "model=DIR             a model that `htsdl forecast` saved",
+    "base": "base=FILE             forecasts for every node: key columns or unique_id, a date, a column a model",
+    "residuals": "residuals=FILE        their past errors, or y beside fitted values; data.path is the history",
     "horizon": "horizon=N             steps to forecast (one season)",
     "quantiles": "quantiles=[0.1,0.9]   the quantile columns ([0.1,0.5,0.9])",
     "windows": "windows=N stride=N    test windows (3), and steps between their origins (the horizon)",
@@ -51,6 +53,11 @@ COMMANDS = {
         "Cluster each level, and write the members and the means",
         "data.path=sales.csv data.structure=dept data.per=store",
         ("data", "labels", "seed", "workdir", "clusterer", "trainer", "logger", *_WRITING),
+    ),
+    "reconcile": Command(
+        "Make your own base forecasts add up",
+        "base=forecasts.csv residuals=fitted.csv reconciler=mint_shrink out=runs/coherent",
+        ("base", "residuals", "data", "quantiles", "seed", "reconciler", "trainer", *_WRITING),
     ),
     "predict": Command(
         "Forecast from a saved model, on its own or on newer data, without refitting",

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import scipy.sparse as sp
 from torch import Tensor
 
 from htsdl.errors import HtsdlError, choices
+from htsdl.hierarchy import notations
 from htsdl.hierarchy.formula import Structure
 from htsdl.hierarchy.sparse import SparseMap
 
@@ -74,13 +76,13 @@ class Hierarchy:
         return cls(summing, pd.DataFrame(nodes, index=pd.RangeIndex(start)), tuple(levels), per)
 
     @classmethod
-    def from_summing_matrix(cls, S: np.ndarray | Tensor | sp.spmatrix) -> Hierarchy:
+    def from_summing_matrix(cls, S: np.ndarray | Tensor | sp.spmatrix | pd.DataFrame) -> Hierarchy:
         """From a dense or sparse `[node, bottom]` matrix whose last rows are the identity.
 
-        Consecutive rows that share no bottom series form a level.
+        Consecutive rows that share no bottom series form a level. A data frame, such as hierarchicalforecast's, names
+        the nodes by its `unique_id` column or its index.
         """
-        summing = sp.csr_matrix(S.detach().cpu().numpy() if isinstance(S, Tensor) else S, dtype=np.float64, copy=True)
-        summing.eliminate_zeros()
+        summing, names = notations.named_matrix(S)
         n_nodes, n_bottom = summing.shape
         n_upper = n_nodes - n_bottom
         if n_bottom == 0 or n_upper < 0 or (summing[n_upper:] != sp.identity(n_bottom)).nnz:
@@ -98,7 +100,39 @@ class Hierarchy:
             seen[members] = row
         bounds = [*starts, n_upper, n_nodes] if n_upper else [0, n_nodes]
         levels = tuple(Level(f"level_{k}", ("node",), bounds[k], bounds[k + 1]) for k in range(len(bounds) - 1))
-        return cls(summing, pd.DataFrame({"node": pd.Categorical(np.arange(n_nodes).astype(str))}), levels)
+        return cls(summing, pd.DataFrame({"node": pd.Categorical(names)}), levels)
+
+    @classmethod
+    def from_child_counts(cls, nodes: Sequence[int | Sequence[int]]) -> Hierarchy:
+        """From each node's number of children, level by level, as hts's `nodes`: `[2, [3, 2]]` has five leaves."""
+        return cls.from_keys(*notations.child_counts(nodes))
+
+    @classmethod
+    def from_names(cls, names: Sequence[str], characters: Sequence[int | Sequence[int]]) -> Hierarchy:
+        """From fixed-width segments of the bottom series' names, as hts's `characters`.
+
+        `[1, 2]` nests the segments of `A10`. Lists of widths cross, as in gts: `[[1, 2], [1]]` reads `A10x`.
+        """
+        return cls.from_keys(*notations.segments(names, characters))
+
+    @classmethod
+    def from_groups(cls, groups: np.ndarray | Sequence[Sequence[Any]] | Mapping[str, Sequence[Any]]) -> Hierarchy:
+        """From `[grouping, bottom]` labels, as gts's `groups`, or from named groupings. Each makes a level."""
+        return cls.from_keys(*notations.groupings(groups))
+
+    @classmethod
+    def from_parents(
+        cls, table: pd.DataFrame | Mapping[Any, Any], child: str = "child", parent: str = "parent"
+    ) -> Hierarchy:
+        """From a table with a row for each child and its parent, or a mapping from the one to the other.
+
+        Leaves may lie at any depth, and make up the last level in the table's order. The other nodes are levelled by
+        depth. A root has no row, or a null parent.
+        """
+        summing, names, sizes = notations.parent_table(table, child, parent)
+        stops = np.cumsum(sizes).tolist()
+        levels = tuple(Level(f"level_{k}", ("node",), stop - sizes[k], stop) for k, stop in enumerate(stops))
+        return cls(summing, pd.DataFrame({"node": pd.Categorical(names)}), levels)
 
     @classmethod
     def temporal(cls, period: int, spans: Sequence[int] | None = None) -> Hierarchy:
@@ -148,6 +182,9 @@ class Hierarchy:
     @cached_property
     def ids(self) -> np.ndarray:
         """`[node]`: distinct names such as `CA/store_1`. A `*` stands for a key that is summed over."""
+        if len(self.keys) == 1 and len(self.levels) > 1 and all(level.keys for level in self.levels):
+            # Every node has a name of its own, so there is no path to escape.
+            return self.nodes[self.keys[0]].astype(str).to_numpy(dtype=object)
         parts = []
         for key in self.keys:
             names = [escape_key(str(name)) for name in self.nodes[key].cat.categories]
@@ -164,8 +201,8 @@ class Hierarchy:
         names = [each.name for each in self.levels]
         if isinstance(level, str) and level in names:
             return names.index(level)
-        if isinstance(level, int) and -len(names) <= level < len(names):
-            return level % len(names)
+        if isinstance(level, int | np.integer) and -len(names) <= level < len(names):
+            return int(level) % len(names)
         raise HtsdlError(f"There is no level {level!r}. {choices(str(level), names)}")
 
     def node_indices(self, nodes: Sequence[int | str] | np.ndarray | Tensor | int | str) -> np.ndarray:
@@ -188,6 +225,23 @@ class Hierarchy:
             else:
                 raise HtsdlError(f"There is no node {node!r}. Give an id, or an index from 0 to {self.n_nodes - 1}.")
         return np.array(indices, dtype=np.int64)
+
+    def select(self, levels: int | str | Sequence[int | str] | None = None, **keys: Any) -> np.ndarray:
+        """The positions of the nodes in `levels` whose `keys` have these values, or one of them: `state=["CA", "TX"]`."""
+        chosen = np.ones(self.n_nodes, dtype=bool)
+        if levels is not None:
+            listed = [levels] if isinstance(levels, int | np.integer | str) else levels
+            chosen = np.isin(self.level_of, [self.level_index(level) for level in listed])
+        for key, values in keys.items():
+            if key not in self.keys:
+                raise HtsdlError(f"There is no key {key!r}. {choices(key, self.keys)}")
+            column = self.nodes[key].cat
+            known = column.categories.astype(str)
+            wanted = [str(value) for value in (values if pd.api.types.is_list_like(values) else [values])]
+            if unknown := [value for value in wanted if value not in known]:
+                raise HtsdlError(f"No node has {key} {unknown[0]!r}. {choices(unknown[0], known)}")
+            chosen &= np.isin(column.codes.to_numpy(), known.get_indexer(wanted))
+        return np.flatnonzero(chosen)
 
     def ancestors(self, level: int) -> np.ndarray:
         """`[bottom]`: the node of `level` above each bottom series, counted within that level; -1 where none is."""

@@ -34,6 +34,9 @@ CLASSES = {
     "deepar": "htsdl.forecasting.deepar.DeepAR",
     "lstnet": "htsdl.forecasting.lstnet.LSTNet",
     # reconciliation
+    "top_down": "htsdl.reconciliation.top_down.TopDown",
+    "middle_out": "htsdl.reconciliation.top_down.MiddleOut",
+    "learned": "htsdl.reconciliation.learned.Learned",
     "ols": "htsdl.reconciliation.minimum_trace.OLS",
     "wls_struct": "htsdl.reconciliation.minimum_trace.StructuralWLS",
     "wls_var": "htsdl.reconciliation.minimum_trace.VarianceWLS",
@@ -41,6 +44,7 @@ CLASSES = {
     "mint_shrink": "htsdl.reconciliation.minimum_trace.ShrunkMinT",
     "bottom_up": "htsdl.reconciliation.bottom_up.BottomUp",
     "unreconciled": "htsdl.reconciliation.bottom_up.Unreconciled",
+    "kalman": "htsdl.reconciliation.kalman.Kalman",
     # pipeline
     "pipeline": "htsdl.pipeline.pipeline.Pipeline",
 }

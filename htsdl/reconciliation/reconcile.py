@@ -23,6 +23,10 @@ METHODS = {
     "wls_struct": "minimum_trace.StructuralWLS",
     "ols": "minimum_trace.OLS",
     "bottom_up": "bottom_up.BottomUp",
+    "kalman": "kalman.Kalman",
+    "top_down": "top_down.TopDown",
+    "middle_out": "top_down.MiddleOut",
+    "learned": "learned.Learned",
     "none": "bottom_up.Unreconciled",
 }
 

@@ -1,0 +1,103 @@
+"""Weights trained to make the reconciled validation forecasts accurate."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from htsdl.errors import HtsdlError
+from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.reconciliation.covariance import Covariance, completed
+from htsdl.reconciliation.layer import ReconciliationLayer
+from htsdl.reconciliation.minimum_trace import VarianceWLS
+from htsdl.reconciliation.protocol import Evidence, Reconciliation
+from htsdl.training.runtime import Runtime
+
+_TRAINING_VALUES = 2**22
+_LEAST_COLUMNS = 16
+
+
+@dataclass
+class Learned(VarianceWLS):
+    """`wls_var`, with each variance multiplied by a factor for its level and one for its node.
+
+    Up to `steps` of L-BFGS through the reconciliation layer minimise the reconciled validation errors, each node's root
+    mean square relative to its base forecasts', averaged within and then over levels. `level_penalty` and
+    `node_penalty` pull the factors' logarithms toward zero. The errors are those of the forecasts from earlier
+    origins, or the residuals where there are none. A node that `fit` did not see takes its level's factor alone.
+    """
+
+    steps: int = 30
+    level_penalty: float = 0.003
+    node_penalty: float = 0.1
+    levels_: dict[str, float] = field(default_factory=dict, init=False)
+    ids_: np.ndarray | None = field(default=None, init=False)
+    nodes_: np.ndarray | None = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("steps", "level_penalty", "node_penalty"):
+            if not isinstance(value := getattr(self, name), int | float) or not 0 <= value < np.inf:
+                raise HtsdlError(f"{name} must be a number, zero or more, not {value!r}.")
+
+    def fit(self, hierarchy: Hierarchy, evidence: Evidence, runtime: Runtime) -> Reconciliation:
+        start = super().covariance(hierarchy, evidence).diagonal
+        with torch.inference_mode(False), torch.enable_grad():
+            levels, nodes = self._train(hierarchy, start, self._validation_errors(evidence))
+        self.levels_ = dict(zip((level.name for level in hierarchy.levels), levels.tolist()))
+        self.ids_, self.nodes_ = hierarchy.ids, nodes.cpu().numpy()
+        return self.prepare(hierarchy, evidence)
+
+    def prepare(self, hierarchy: Hierarchy, evidence: Evidence) -> Reconciliation:
+        if not self.levels_:
+            return replace(self).fit(hierarchy, evidence, Runtime())
+        return super().prepare(hierarchy, evidence)
+
+    def covariance(self, hierarchy: Hierarchy, evidence: Evidence) -> Covariance:
+        variance = super().covariance(hierarchy, evidence).diagonal
+        shift = np.array([self.levels_.get(level.name, 0.0) for level in hierarchy.levels])[hierarchy.level_of]
+        if self.nodes_ is not None:
+            shift += np.append(self.nodes_, 0.0)[pd.Index(self.ids_).get_indexer(hierarchy.ids)]
+        return Covariance(variance * variance.new_tensor(shift).exp())
+
+    def _validation_errors(self, evidence: Evidence) -> Tensor:
+        """`[node, column]`, the latest last."""
+        if evidence.past is not None and evidence.history is not None:
+            errors = (evidence.past.actuals(evidence.history) - evidence.past.mean).transpose(0, 1).flatten(1)
+        else:
+            errors = self.residuals(evidence)
+        errors = errors[:, errors.isfinite().any(0)].detach().double()
+        return errors[:, -max(_LEAST_COLUMNS, _TRAINING_VALUES // len(errors)) :]
+
+    def _train(self, hierarchy: Hierarchy, start: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
+        """The logarithms of the factors, `[level]` and `[node]`."""
+        level = torch.from_numpy(hierarchy.level_of).to(start.device)
+        levels, nodes = start.new_zeros(len(hierarchy.levels)), torch.zeros_like(start)
+        if not errors.shape[1] or not hierarchy.n_upper or not self.steps:
+            return levels, nodes
+        observed = errors.isfinite()
+        # The residuals' variance steadies the scale of a node whose few validation errors happen to be tiny.
+        scale = (completed(errors.square().nanmean(1), hierarchy) + start).sqrt()[:, None]
+        relative = observed / scale / observed.sum(1, keepdim=True).clamp(min=1).sqrt()
+        share = 1 / (level.bincount()[level] * len(levels)).double()
+        layer = ReconciliationLayer(hierarchy, start, learn=False)
+        errors = errors.nan_to_num(0.0, 0.0, 0.0)
+        optimiser = torch.optim.LBFGS(
+            [levels.requires_grad_(), nodes.requires_grad_()], max_iter=int(self.steps), line_search_fn="strong_wolfe"
+        )
+        # In these units every node's penalty has the same curvature, whatever the size of its level.
+        unit = (share * len(levels)).rsqrt()
+
+        def objective() -> Tensor:
+            optimiser.zero_grad()
+            # A projection leaves the coherent actual values alone, so it maps base errors to reconciled errors.
+            reconciled = layer(errors, layer.log_variance + (levels[level] + nodes * unit).clamp(-20, 20))
+            loss = share @ ((reconciled * relative).square().sum(1) + 1e-6).sqrt()
+            loss = loss + self.level_penalty * levels.square().mean() + self.node_penalty * share @ (nodes * unit) ** 2
+            loss.backward()
+            return loss.detach()
+
+        optimiser.step(objective)
+        return levels.detach(), (nodes * unit).detach()
