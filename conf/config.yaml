@@ -27,6 +27,10 @@ out: null  # runs/COMMAND
 format: csv
 workdir: null  # OUT.work, for checkpoints and logs
 
+# forecast and predict
+overrides: null  # a table of keys, date, value and optionally sd
+smooth: null  # true lets an override bend earlier dates too
+
 # backtest
 windows: null  # three, where the history allows
 stride: null  # the horizon

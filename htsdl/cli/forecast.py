@@ -6,11 +6,14 @@ from htsdl.cli.job import Job, Outcome
 from htsdl.cli.predict import READING
 from htsdl.cli.summary import clusters_by_level, forecast_span, what_was_read
 from htsdl.pipeline.cluster_tables import members_table
+from htsdl.pipeline.overrides import read_overrides
 
 
 def run(job: Job) -> Outcome:
     pipeline, panel = job.prepare()
-    forecast = pipeline.fit(panel).predict()
+    # Overrides are read first, so that a slip in them costs no fit.
+    pins = job.config["overrides"] and read_overrides(job.config["overrides"], panel, pipeline.horizon)
+    forecast = pipeline.fit(panel).predict(overrides=pins, smooth=job.config["smooth"])
     return Outcome(
         tables={
             "forecast": forecast.to_frame(job.config["quantiles"]),

@@ -19,7 +19,7 @@ from hydra.errors import HydraException
 from htsdl.cli.usage import GROUPS
 from htsdl.errors import HtsdlError, choices
 
-INPUTS = ("base", "residuals", "data.path", "data.covariates_path", "model")
+INPUTS = ("base", "residuals", "data.path", "data.covariates_path", "model", "overrides")
 """The keys that name something to read, which is never written over."""
 
 _FOLDERS = ("out", "workdir")

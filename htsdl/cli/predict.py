@@ -36,7 +36,7 @@ def run(job: Job) -> Outcome:
         raise HtsdlError(f"The model in {folder} was never fitted. Save it after calling fit.")
     if config["data"]["path"] is not None:
         panel = job.read(_as_fitted(panel, folder))
-    forecast = model.predict(panel)
+    forecast = model.predict(panel, config["overrides"], config["smooth"])
     return Outcome(
         tables={"forecast": forecast.to_frame(quantiles)},
         lines=[what_was_read(panel), forecast_span(forecast.dates)],

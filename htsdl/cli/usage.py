@@ -19,6 +19,7 @@ KEYS = {
     "residuals": "residuals=FILE        their past errors, or y beside fitted values; data.path is the history",
     "horizon": "horizon=N             steps to forecast (one season)",
     "quantiles": "quantiles=[0.1,0.9]   the quantile columns ([0.1,0.5,0.9])",
+    "overrides": "overrides=FILE        keys, date and value that pin nodes; smooth=true bends earlier dates too",
     "windows": "windows=N stride=N    test windows (3), and steps between their origins (the horizon)",
     "compare": "compare=[ols,none]    more reconcilers to score on the same base forecasts",
     "labels": "labels=COLUMN         known labels, against which the clusters are scored",
@@ -42,7 +43,7 @@ COMMANDS = {
     "forecast": Command(
         "Fit, forecast every node with quantiles, and save the model",
         "data.path=sales.csv 'data.structure=state/store*dept' horizon=13 out=runs/sales",
-        (*_FITTING, *_WRITING),
+        (*_FITTING, "overrides", "smooth", *_WRITING),
     ),
     "backtest": Command(
         "Score forecasts from past origins, by level, beside seasonal naive",
@@ -62,7 +63,7 @@ COMMANDS = {
     "predict": Command(
         "Forecast from a saved model, on its own or on newer data, without refitting",
         "model=runs/sales/model data.path=newer.csv out=runs/newer",
-        ("model", "data", "quantiles", "trainer", *_WRITING),
+        ("model", "data", "quantiles", "overrides", "smooth", "trainer", *_WRITING),
     ),
 }
 

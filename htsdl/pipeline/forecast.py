@@ -14,6 +14,7 @@ from htsdl.errors import HtsdlError
 from htsdl.forecasting.protocol import BaseForecast
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.pipeline.intervals import Distribution
+from htsdl.pipeline.sampled import Sampled
 
 _COLUMNS = ("level", "unique_id", "ds", "span", "mean")
 
@@ -30,7 +31,7 @@ class Forecast:
     mean: Tensor
     base: BaseForecast
     clustering: Clustering
-    distribution: Distribution
+    distribution: Distribution | Sampled
     columns: dict[str, Tensor] = field(default_factory=dict)
 
     def quantiles(self, quantiles: Sequence[float]) -> Tensor:

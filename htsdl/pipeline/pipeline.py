@@ -17,8 +17,11 @@ from htsdl.forecasting.protocol import BaseForecast
 from htsdl.pipeline import store
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.intervals import Distribution
+from htsdl.pipeline.overrides import read_overrides, scenario
 from htsdl.pipeline.parts import build
 from htsdl.pipeline.records import describe, record_objective
+from htsdl.pipeline.sampled import Sampled, filter_distribution
+from htsdl.reconciliation.kalman import KalmanMap
 from htsdl.reconciliation.protocol import Evidence, Reconciliation
 from htsdl.training.journal import open_journal
 from htsdl.training.ranks import on_every_rank
@@ -69,6 +72,8 @@ class Pipeline:
     def _fit(self, panel: Panel) -> Pipeline:
         placed, runtime = self._placed(panel), self.runtime
         placed.check_horizon(self.horizon)
+        if hasattr(self.reconciler, "check"):
+            self.reconciler.check(placed.hierarchy, self.horizon)
         if placed.covariates:
             # A covariate that stops short of the horizon is refused before anything is trained.
             placed.covariate_values(placed.length + self.horizon)
@@ -82,8 +87,15 @@ class Pipeline:
         self.panel_ = panel
         return self
 
-    def predict(self, panel: Panel | None = None) -> Forecast:
-        """Forecast from the end of the fitted panel, or of a newer one, without refitting."""
+    def predict(self, panel: Panel | None = None, overrides: Any = None, smooth: bool | None = None) -> Forecast:
+        """Forecast from the end of the fitted panel, or of a newer one, without refitting.
+
+        `overrides` is a path or a data frame that pins nodes at dates. With `smooth` they bend earlier dates too.
+        """
+        if overrides is not None:
+            source = self._placed(self._fitted_panel() if panel is None else panel)
+            pins = read_overrides(overrides, source, self.horizon)
+            return scenario(self.predict(panel), pins, self.reconciler, smooth, source.nonnegative, self.seed)
         if panel is not None:
             return self._predict(panel)
         if self._forecast is None:
@@ -123,7 +135,11 @@ class Pipeline:
         hierarchy, mean = panel.hierarchy, reconciliation(base.mean)
         if panel.nonnegative:
             mean = hierarchy.aggregate(mean[hierarchy.n_upper :].clamp(min=0))
-        distribution = Distribution(hierarchy, reconciliation, base, evidence, mean, panel.nonnegative, self.seed)
+        distribution: Distribution | Sampled = Distribution(
+            hierarchy, reconciliation, base, evidence, mean, panel.nonnegative, self.seed
+        )
+        if isinstance(reconciliation, KalmanMap) and reconciliation.own_intervals:
+            distribution = filter_distribution(reconciliation, mean, panel.nonnegative, self.seed)
         return Forecast(
             hierarchy, panel.calendar.dates(panel.length, self.horizon), mean, base, clustering, distribution
         )

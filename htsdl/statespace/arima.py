@@ -1,5 +1,7 @@
 """Seasonal ARIMA and vector autoregressions in state-space form."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -49,6 +51,27 @@ def arima(
     drift = None if offset is None else offset * (torch.arange(size + lags, device=variance.device) == size)
     disturbance = _pad(disturbance, (0, lags, 0, lags))
     return StateSpace.of(transition[:, None], disturbance[:, None], design[None, None], start, None, drift, offset)
+
+
+def identified(found: Any) -> StateSpace:
+    """The state-space form of an `ArimaModel`, which `htsdl.forecasting.arima.identify` finds with statsforecast."""
+
+    def row(values: Any) -> Tensor:
+        return torch.tensor([values], dtype=torch.float64)
+
+    # Differencing once turns a drift into a mean; differencing twice removes it.
+    means = {(0, 0): found.mean, (1, 0): found.drift, (0, 1): found.drift * found.season}
+    return arima(
+        row(found.ar),
+        row(found.ma),
+        row(found.variance),
+        differences=found.differences,
+        seasonal_ar=row(found.seasonal_ar),
+        seasonal_ma=row(found.seasonal_ma),
+        seasonal_differences=found.seasonal_differences,
+        period=found.season,
+        mean=row(means.get((found.differences, found.seasonal_differences), 0.0)),
+    )
 
 
 def vector_autoregression(coefficients: Tensor, covariance: Tensor, intercept: Tensor | None = None) -> StateSpace:

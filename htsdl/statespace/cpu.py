@@ -81,9 +81,12 @@ def _from_lanes(array: np.ndarray, count: int) -> Tensor:
 
 
 def _sparse(matrices: Tensor) -> cpu_kernel.Sparse:
-    rows, columns = (matrices != 0).any(0).nonzero(as_tuple=True)
-    starts = np.searchsorted(rows.numpy(), np.arange(matrices.shape[1] + 1))
-    return starts, columns.numpy().copy(), _to_lanes(matrices[:, rows, columns])
+    pattern, size = (matrices != 0).any(0).numpy(), matrices.shape[1]
+    counts = pattern.sum(1)
+    widths = np.maximum(counts + counts % 2, 2)
+    rows, columns = np.nonzero(np.concatenate([pattern, np.arange(2) < (widths - counts)[:, None]], 1))
+    values = torch.nn.functional.pad(matrices.detach(), (0, 2))[:, rows, columns]
+    return np.append(0, widths.cumsum()), np.where(columns < size, columns, 0), _to_lanes(values)
 
 
 def _in_threads(kernel: Callable[..., None], inputs: tuple[np.ndarray, ...], *arguments: Any) -> None:

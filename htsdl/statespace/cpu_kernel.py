@@ -1,8 +1,9 @@
 """The filter of `filter.py` and its adjoint for one observed series, eight models at a time.
 
 Arrays are `[group, ..., lane]`, and an axis for groups or times has the length one where it is shared. A sparse
-matrix is (row starts, columns, values), with the union of all series' patterns. A `state` array holds the mean, the
-covariance and the diffuse covariance one after the other, then the count of unknown states.
+matrix is (row starts, columns, values), with the union of all series' patterns and each row padded to one or more
+pairs of entries. A `state` array holds the mean, the covariance and the diffuse covariance one after the other, then
+the count of unknown states.
 """
 
 from typing import Any
@@ -25,12 +26,12 @@ def _multiply(matrix: Sparse, source: Array, first: int, width: int, out: Array)
     """out = matrix @ X, where X has `width` columns and begins at `source[first]`."""
     starts, columns, values = matrix
     for i in range(len(starts) - 1):
-        for j in range(width):
-            put(out, i * width + j, zero())
-        for entry in range(starts[i], starts[i + 1]):
-            value, row = get(values, entry), first + columns[entry] * width
+        for entry in range(starts[i], starts[i + 1], 2):
+            a, b, fresh = get(values, entry), get(values, entry + 1), entry == starts[i]
+            row_a, row_b = first + columns[entry] * width, first + columns[entry + 1] * width
             for j in range(width):
-                put(out, i * width + j, get(out, i * width + j) + value * get(source, row + j))
+                term = a * get(source, row_a + j) + b * get(source, row_b + j)
+                put(out, i * width + j, term if fresh else term + get(out, i * width + j))
 
 
 @_inner
@@ -40,12 +41,14 @@ def _sandwich(matrix: Sparse, state: Array, first: int, work: Array) -> None:
     size = len(starts) - 1
     _multiply(matrix, state, first, size, work)
     for j in range(size):
-        for i in range(j, size):
-            total = zero()
-            for entry in range(starts[j], starts[j + 1]):
-                total += get(values, entry) * get(work, i * size + columns[entry])
-            put(state, first + i * size + j, total)
-            put(state, first + j * size + i, total)
+        for entry in range(starts[j], starts[j + 1], 2):
+            a, b, fresh = get(values, entry), get(values, entry + 1), entry == starts[j]
+            column_a, column_b = columns[entry], columns[entry + 1]
+            for i in range(j, size):
+                term = a * get(work, i * size + column_a) + b * get(work, i * size + column_b)
+                term = term if fresh else term + get(state, first + j * size + i)
+                put(state, first + i * size + j, term)
+                put(state, first + j * size + i, term)
 
 
 @_inner
@@ -264,6 +267,14 @@ def _reverse(
 
 
 @_compiled
+def _scratch(rows: int, columns: int) -> Array:
+    """Zeros `[rows, columns, lane]` in which no vector straddles two cache lines."""
+    flat = np.zeros((rows * columns + 1) * LANES)
+    skip = (LANES - np.intp(flat.ctypes.data) // 8 % LANES) % LANES
+    return flat[skip : skip + rows * columns * LANES].reshape(rows, columns, LANES)
+
+
+@_compiled
 def forward(
     first: int,
     stop: int,
@@ -275,16 +286,15 @@ def forward(
     """Filter the groups `first:stop`, whose `state` becomes the last one."""
     values, design, noise, disturbance, drift = inputs
     size = drift.shape[1]
-    tape, kept, work = np.zeros((1, 4 * size + 3, LANES)), np.zeros((0, 1, LANES)), np.empty((size * size, LANES))
+    tape, kept, work = _scratch(1, 4 * size + 3), _scratch(0, 1), _scratch(1, size * size)[0]
+    now = _scratch(1, state.shape[1])[0]
     for g in range(first, stop):
-        z, h, u, c = (
-            design[g % len(design)],
-            noise[g % len(noise)],
-            disturbance[g % len(disturbance)],
-            drift[g % len(drift)],
-        )
+        z, h = design[g % len(design)], noise[g % len(noise)]
+        u, c = disturbance[g % len(disturbance)], drift[g % len(drift)]
         matrix = transition[0], transition[1], transition[2][g % len(transition[2])]
-        _sweep(values[g], z, h, matrix, u, c, state[g], out[g], tape, kept, work)
+        _copy(state[g], 0, now, 0, len(now))
+        _sweep(values[g], z, h, matrix, u, c, now, out[g], tape, kept, work)
+        _copy(now, 0, state[g], 0, len(now))
 
 
 @_compiled
@@ -303,19 +313,18 @@ def backward(
     """Filter each group again and run the adjoint. Gradients of design and transition need `keep_states`."""
     values, design, noise, disturbance, drift = inputs
     length, size = values.shape[1], drift.shape[1]
-    tape, out = np.zeros((length, 4 * size + 3, LANES)), np.empty((length, 3, LANES))
-    kept = np.empty((length if keep_states else 0, start.shape[1], LANES))
-    work, bar = np.empty((size * size, LANES)), np.zeros((3 * size, LANES))
+    tape, out = _scratch(length, 4 * size + 3), _scratch(length, 3)
+    kept = _scratch(length if keep_states else 0, start.shape[1])
+    work, bar, now = _scratch(1, size * size)[0], _scratch(1, 3 * size)[0], _scratch(1, start.shape[1])[0]
     d_values, d_design, d_noise, d_transition, d_disturbance, d_drift = gradients
     for g in range(first, stop):
-        z, h, u, c = (
-            design[g % len(design)],
-            noise[g % len(noise)],
-            disturbance[g % len(disturbance)],
-            drift[g % len(drift)],
-        )
+        z, h = design[g % len(design)], noise[g % len(noise)]
+        u, c = disturbance[g % len(disturbance)], drift[g % len(drift)]
         matrix = transition[0], transition[1], transition[2][g % len(transition[2])]
-        times = _sweep(values[g], z, h, matrix, u, c, start[g].copy(), out, tape, kept, work)
+        _copy(start[g], 0, now, 0, len(now))
+        times = _sweep(values[g], z, h, matrix, u, c, now, out, tape, kept, work)
         matrix = transposed[0], transposed[1], transposed[2][g % len(transposed[2])]
         own = d_values[g], d_design[g], d_noise[g], d_transition[g], d_disturbance[g], d_drift[g]
-        _reverse(values[g], z, matrix, out, tape, kept, times, d_out[g], d_state[g], own, work, bar)
+        _copy(d_state[g], 0, now, 0, len(now))
+        _reverse(values[g], z, matrix, out, tape, kept, times, d_out[g], now, own, work, bar)
+        _copy(now, 0, d_state[g], 0, len(now))

@@ -1,5 +1,6 @@
 """Likelihoods and forecasts, on the fastest filter that suits the model."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -77,7 +78,7 @@ def restart(model: StateSpace, values: Tensor, origins: tuple[int, ...]) -> tupl
     """The innovations of all `values`, and the state at each of the ascending `origins`, in one pass."""
     bounds = (0, *origins, values.shape[1])
     runs: list[Innovations] = []
-    for first, stop in zip(bounds[:-1], bounds[1:]):
+    for first, stop in pairwise(bounds):
         runs.append(innovations(model.during(first, stop, runs[-1].state if runs else None), values[:, first:stop]))
     error, variance, diffuse = (
         torch.cat([getattr(run, name) for run in runs], 1) for name in ("error", "variance", "diffuse")

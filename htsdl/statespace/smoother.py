@@ -10,7 +10,7 @@ from htsdl.statespace.system import StateSpace, at
 
 
 class Smoothed(NamedTuple):
-    """The states given all observations: `mean` `[series, time, state]`, `covariance` `[series, time, state, state]`."""
+    """Given all observations: `mean` `[series, time, state]` and `covariance` `[series, time, state, state]`."""
 
     mean: Tensor
     covariance: Tensor

@@ -1,0 +1,89 @@
+"""Scenarios: a forecast moved to meet a table of overrides."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from htsdl.data.calendar import show_date
+from htsdl.data.nodes import NodeTable, read_nodes
+from htsdl.data.notes import few
+from htsdl.data.panel import Panel
+from htsdl.data.table import fold
+from htsdl.errors import HtsdlError
+from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.pipeline.forecast import Forecast
+from htsdl.pipeline.parts import check_type
+from htsdl.pipeline.sampled import Sampled
+from htsdl.reconciliation.kalman import Kalman
+from htsdl.reconciliation.kalman_pins import Pins, Scenario
+
+_DEVIATIONS = ("sd", "std", "deviation")
+_ONE_DEVIATION = (0.158655, 0.841345)
+
+
+def read_overrides(source: Any, panel: Panel, horizon: int) -> Pins:
+    """From a path or a data frame of keys (or `unique_id`), a date, a value, and optionally its `sd`."""
+    if isinstance(source, Pins):
+        return source
+    hierarchy = panel.hierarchy
+    table = read_nodes(source, hierarchy, complete=False)
+    value, deviation = _columns(table)
+    dates = [show_date(date) for date in panel.calendar.dates(panel.length, horizon)]
+    node, column = np.nonzero(~np.isnan(value) | ~np.isnan(deviation))
+    if not len(node):
+        raise HtsdlError(f"{table.name} holds no override. Give each row a value.")
+    step = panel.calendar.columns(table.dates[column]) - panel.length
+    value, deviation = value[node, column], np.nan_to_num(deviation[node, column], posinf=np.inf)
+
+    def refuse(wrong: np.ndarray, fault: str, remedy: str) -> None:
+        if wrong.any():
+            rows = [f"{hierarchy.ids[n]} on {show_date(table.dates[c])}" for n, c in zip(node[wrong], column[wrong])]
+            named = "; ".join(rows[:5]) + (f" and {len(rows) - 5:,} more" if len(rows) > 5 else "")
+            raise HtsdlError(f"{table.name} has overrides {fault}: {named}. {remedy}")
+
+    refuse((step < 0) | (step >= horizon), "outside the horizon", f"Use dates from {dates[0]} to {dates[-1]}.")
+    refuse(~np.isfinite(value), "without a finite value", "Give one, or drop the row.")
+    refuse(~np.isfinite(deviation) | (deviation < 0), "whose sd is negative or infinite", "Leave it empty if firm.")
+    return Pins(node, step, value, deviation, dates)
+
+
+def scenario(forecast: Forecast, pins: Pins, reconciler: Any, smooth: bool | None, floor: bool, seed: int) -> Forecast:
+    """`forecast` corrected by `pins`, with a column `moved` and a distribution that respects them.
+
+    A Kalman `reconciler` lends its node types. Under any other, the pins act on the bottom series' own errors.
+    """
+    hierarchy = forecast.hierarchy
+    rule = reconciler if isinstance(reconciler, Kalman) else Kalman(default="bottom_up")
+    check_type("smooth", smooth, "bool | None")
+    rule = rule if smooth is None else replace(rule, smooth=smooth)
+    spread = np.zeros(len(pins.node))
+    if pins.deviation.any():
+        low, high = forecast.quantiles(_ONE_DEVIATION)[pins.node, pins.step].cpu().numpy().T
+        spread = (high - low) / 2
+    covariance = forecast.base.step_covariance()
+    moved = Scenario(hierarchy, forecast.mean, covariance, pins, spread, rule, floor or rule.nonnegative)
+    paths = Sampled(lambda count, kind: moved.sample(forecast.sample(count, kind), seed), forecast.mean.numel())
+    columns = forecast.columns | {"moved": _change(hierarchy, forecast.mean, moved.mean)}
+    return replace(forecast, mean=moved.mean, distribution=paths, columns=columns)
+
+
+def _change(hierarchy: Hierarchy, before: torch.Tensor, after: torch.Tensor) -> torch.Tensor:
+    """What is only rounding counts as no change."""
+    size = hierarchy.aggregate(before[hierarchy.n_upper :].abs())
+    return torch.where((after - before).abs() > 1e-12 * size, after - before, 0.0)
+
+
+def _columns(table: NodeTable) -> tuple[np.ndarray, np.ndarray]:
+    """The values and their standard deviations `[node, date]`. Rows copied from a forecast table serve as they are."""
+    deviations = [name for name in table.values if fold(name) in _DEVIATIONS]
+    values = [name for name in table.values if name not in deviations and not re.fullmatch(r"moved|q0\.\d+", name)]
+    if len(values) != 1 or len(deviations) > 1:
+        raise HtsdlError(
+            f"{table.name} has the columns of numbers {few(list(table.values))}. Overrides take one column of values, "
+            "and may have their standard deviations in a column called sd."
+        )
+    value = table.values[values[0]].numpy()
+    return value, table.values[deviations[0]].numpy() if deviations else np.full_like(value, np.nan)
