@@ -1,8 +1,8 @@
 defaults:
   - _self_
   - clusterer: multilevel
-  - forecaster: seasonal_naive
-  - adapter: mix
+  - forecaster: blend
+  - adapter: finetune
   - reconciler: mint_shrink
   - trainer: auto
   - logger: csv

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from htsdl.data.calendar import Calendar
 from htsdl.training.runtime import Runtime
@@ -40,6 +41,14 @@ class SeriesBatch:
         """What was known before column `origin`."""
         return replace(self, values=self.values[:, :origin])
 
+    def select(self, mask: Tensor) -> SeriesBatch:
+        """The rows marked in `mask` `[series]`."""
+        if mask.all():
+            return self
+        covariates = None if self.covariates is None else self.covariates[mask]
+        ids = self.ids[mask.cpu().numpy()]
+        return SeriesBatch(self.values[mask], self.calendar, ids, self.level[mask], self.is_mean[mask], covariates)
+
 
 @dataclass(frozen=True)
 class PastForecasts:
@@ -54,7 +63,7 @@ class PastForecasts:
     def actuals(self, values: Tensor) -> Tensor:
         """What `values` `[series, time]` held at those dates, in the shape of `mean`; NaN past the end."""
         horizon = self.mean.shape[-1]
-        padded = torch.nn.functional.pad(values[:, self.origins[0] :], (0, horizon), value=torch.nan)
+        padded = pad(values[:, self.origins[0] :], (0, horizon), value=torch.nan)
         return torch.stack([padded[:, origin - self.origins[0] :][:, :horizon] for origin in self.origins])
 
 
@@ -74,15 +83,46 @@ class BaseForecast:
     past: PastForecasts | None = None
     impulse: Tensor | None = None
 
+    @classmethod
+    def concatenate(cls, parts: list[BaseForecast]) -> BaseForecast:
+        """The rows of several forecasts that share their validation origins."""
+        length = max(part.residuals.shape[1] for part in parts)
+        residuals = [part.residuals for part in parts]
+        padded = [r if r.shape[1] == length else pad(r, (length - r.shape[1], 0), value=torch.nan) for r in residuals]
+        pasts = [part.past for part in parts if part.past is not None]
+        return cls(
+            mean=torch.cat([part.mean for part in parts]),
+            deviation=torch.cat([part.deviation for part in parts]),
+            residuals=torch.cat(padded),
+            past=PastForecasts(pasts[0].origins, torch.cat([past.mean for past in pasts], 1)) if pasts else None,
+            impulse=torch.cat([part._impulse() for part in parts]),
+        )
+
+    def select(self, rows: slice) -> BaseForecast:
+        past = self.past and PastForecasts(self.past.origins, self.past.mean[:, rows])
+        impulse = None if self.impulse is None else self.impulse[rows]
+        return BaseForecast(self.mean[rows], self.deviation[rows], self.residuals[rows], past, impulse)
+
+    def validated_on(self, origins: list[int]) -> BaseForecast:
+        """This forecast with only those of its past forecasts."""
+        if self.past is None or tuple(origins) == self.past.origins:
+            return self
+        kept = [self.past.origins.index(origin) for origin in origins]
+        return replace(self, past=PastForecasts(tuple(origins), self.past.mean[kept]) if kept else None)
+
+    def _impulse(self) -> Tensor:
+        if self.impulse is not None:
+            return self.impulse
+        variance = self.deviation.square().cummax(1).values
+        added = variance.diff(dim=1, prepend=torch.zeros_like(variance[:, :1]))
+        return (added / torch.where(variance[:, :1] > 0, variance[:, :1], 1.0)).sqrt()
+
     def step_covariance(self) -> Tensor:
         """`[series, step, step]`: the covariance of each series' errors across the horizon.
 
         Without `impulse`, errors are taken to accumulate as the growth of `deviation` implies.
         """
-        impulse = self.impulse
-        if impulse is None:
-            variance = self.deviation.square().cummax(1).values
-            impulse = variance.diff(dim=1, prepend=torch.zeros_like(variance[:, :1])).sqrt()
+        impulse = self._impulse()
         impulse = torch.cat([torch.where(impulse[:, :1] == 0, 1.0, impulse[:, :1]), impulse[:, 1:]], 1)
         steps = torch.arange(impulse.shape[1], device=impulse.device)
         lag = steps[:, None] - steps

@@ -39,8 +39,8 @@ class Pipeline:
 
     horizon: int
     clusterer: Any = "multilevel"
-    forecaster: Any = "seasonal_naive"
-    adapter: Any = "mix"
+    forecaster: Any = "blend"
+    adapter: Any = "finetune"
     reconciler: Any = "mint_shrink"
     trainer: Any = "auto"
     logger: Any = "csv"

@@ -26,6 +26,9 @@ CLASSES = {
     # forecasting
     "naive": "htsdl.forecasting.naive.Naive",
     "mix": "htsdl.forecasting.mix.Mix",
+    "finetune": "htsdl.forecasting.finetune.Finetune",
+    "blend": "htsdl.forecasting.blend.Blend",
+    "ets": "htsdl.forecasting.ets.ETS",
     "dlm": "htsdl.forecasting.dlm.DynamicLinearModel",
     "arima": "htsdl.forecasting.arima.Arima",
     "arima_model": "htsdl.forecasting.arima.ArimaModel",

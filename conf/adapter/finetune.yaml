@@ -1,0 +1,2 @@
+_target_: htsdl.forecasting.finetune.Finetune
+barycenters: false

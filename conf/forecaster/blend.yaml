@@ -1,0 +1,1 @@
+_target_: htsdl.forecasting.blend.Blend

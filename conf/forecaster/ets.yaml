@@ -1,0 +1,3 @@
+_target_: htsdl.forecasting.ets.ETS
+trend: auto  # or none, damped, undamped
+season: auto  # or none, additive, multiplicative
