@@ -65,9 +65,7 @@ def place_covariates(
                 "Add it, or give the covariate the rule sum or max, under which an absent row is zero."
             )
         if np.nanmin(values) == np.nanmax(values):
-            notes.warn(
-                f"The covariate {quote(name)} never changes. If absent rows mean zero, give it the rule max or sum."
-            )
+            notes.warn(f"The covariate {quote(name)} never changes. If absent rows mean zero, use the rule max or sum.")
         placed[name] = Covariate(torch.from_numpy(values), rule)
     return placed
 

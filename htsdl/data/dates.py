@@ -7,7 +7,8 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import date, datetime, timedelta
+from datetime import date, datetime, timedelta, timezone
+from functools import lru_cache
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -52,7 +53,8 @@ _MONTHS_IN = {"q": 3, "h": 6, "m": 1}
 _PERIOD = tuple(
     re.compile(pattern)
     for pattern in (
-        r"(?P<year>\d{4}|\d\d(?=\D*q))[-/ ._]?(?P<kind>q|h|m|w)(?:tr|k|eek|uarter)? ?(?P<number>\d\d?)(?:-?(?P<day>[1-7]))?",
+        r"(?P<year>\d{4}|\d\d(?=\D*q))[-/ ._]?(?P<kind>q|h|m|w)(?:tr|k|eek|uarter)? ?"
+        r"(?P<number>\d\d?)(?:-?(?P<day>[1-7]))?",
         r"(?:c|k)?(?P<kind>q|h|w)(?:tr|k|eek|uarter)? ?(?P<number>\d\d?)[-/ ._',]+(?P<year>\d{4}|\d\d)(?P<day>)",
         r"(?P<number>[1-4])(?P<kind>q)[-/ ]?(?P<year>\d{4}|\d\d)(?P<day>)",
     )
@@ -60,6 +62,12 @@ _PERIOD = tuple(
 _NUMBER = re.compile(r"-?\d{1,19}(\.\d+)?")
 _STEP = re.compile(r"([^\W\d_]+[_ .]?)(\d{1,9})")
 _ORDERS = {"dayfirst": (2, 1, 0), "monthfirst": (2, 0, 1), "yearfirst": (0, 1, 2)}
+# One zone for each widespread rule of changing the clocks.
+_ZONES = (
+    *(f"Europe/{city}" for city in ("London", "Berlin", "Athens")),
+    *(f"America/{city}" for city in ("New_York", "Chicago", "Denver", "Los_Angeles", "Halifax", "Santiago")),
+    *("Australia/Sydney", "Australia/Adelaide", "Pacific/Auckland", "Asia/Jerusalem"),
+)
 _EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
 _ISO = r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?$"
 
@@ -83,6 +91,7 @@ class _Written:
     offset: timedelta | None = None
 
 
+@lru_cache(maxsize=4096)
 def is_date(text: str) -> bool:
     """Whether the text is spelled as a date. A bare number is not."""
     return _split(text) is not None
@@ -93,12 +102,9 @@ def is_step(text: str) -> bool:
     return bool(_NUMBER.fullmatch(text) or _STEP.fullmatch(text))
 
 
-def parse_dates(values: pa.Array, form: Form, locate: Callable[[int], str], notes: Notes, daily: bool = False) -> Dates:
-    """Read a column's distinct values. `locate` says where one of them stands, for messages.
-
-    Times with differing UTC offsets come back in UTC, unless only their local dates matter, as `daily` says.
-    """
-    return _Parser(values, form, locate, notes, daily).parse()
+def parse_dates(values: pa.Array, form: Form, locate: Callable[[int], str], notes: Notes) -> Dates:
+    """Read a column's distinct values. `locate` says where one of them stands, for messages."""
+    return _Parser(values, form, locate, notes).parse()
 
 
 @dataclass
@@ -107,7 +113,6 @@ class _Parser:
     form: Form
     locate: Callable[[int], str]
     notes: Notes
-    daily: bool
 
     def parse(self) -> Dates:
         kind, wanted = self.values.type, self.form.date_format
@@ -119,7 +124,7 @@ class _Parser:
         texts = [text.lstrip("'") for text in as_text(self.values)]
         if wanted and "%" in wanted:
             return self.from_pattern(texts, wanted)
-        if all(re.fullmatch(r"\d{4}\.(0[1-9]|1[0-2])", text) for text in texts):
+        if all(re.fullmatch(r"\d{4}\.(0[1-9]|1[0-2])|(0[1-9]|1[0-2])\.\d{4}", text) for text in texts):
             texts = [text.replace(".", "-") for text in texts]
         if all(_NUMBER.fullmatch(text) for text in texts):
             return self.from_numbers(texts)
@@ -249,9 +254,10 @@ class _Parser:
             likely = ["dayfirst"]  # nobody who writes 01.02.2024 means January
         if differ := [k for order in likely[1:] for k in np.flatnonzero(valid[order] != valid[likely[0]])[:1]]:
             k = int(differ[0])
+            days = " or ".join(str(valid[order][k]) for order in likely)
+            options = " or ".join(f"data.date_format={order}" for order in likely)
             raise HtsdlError(
-                f"{quote(texts[k])} {self.locate(k)} may be {' or '.join(str(valid[order][k]) for order in likely)}, and "
-                f"the other dates do not settle it. Set {' or '.join(f'data.date_format={order}' for order in likely)}."
+                f"{quote(texts[k])} {self.locate(k)} may be {days}, and no other date settles it. Set {options}."
             )
         if self.form.date_format not in _ORDERS:
             self.notes.guess(f"Read dates {likely[0]}: {texts[first]} is {valid[likely[0]][first]} (data.date_format).")
@@ -264,19 +270,21 @@ class _Parser:
         local = days.astype("datetime64[us]") + clocks
         if not any(offset is not None for offset in offsets):
             return Dates(self.index(local), units.pop() if len(units) == 1 else None)
-        if not self.form.timezone and (not clocks.any() or (self.daily and any(offsets))):
+        if not self.form.timezone and not clocks.any():
             return Dates(self.index(local))
         if None in offsets:
             self.refuse(offsets.index(None), "has no UTC offset, unlike other times in its column")
-        zone = "UTC"
-        if len(set(offsets)) == 1 and offsets[0]:
-            minutes = int(offsets[0].total_seconds()) // 60
-            zone = f"UTC{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"
-        elif any(offsets) and not self.form.timezone:
-            if len(set(clocks.tolist())) == 1:
-                return Dates(self.index(local))
-            self.notes.guess("The times have several UTC offsets, so they are shown in UTC (data.timezone).")
-        return Dates(self.index(local - np.array(offsets, dtype="timedelta64[us]"), zone))
+        instants = self.index(local - np.array(offsets, dtype="timedelta64[us]"), "UTC")
+        if self.form.timezone or not any(offsets):
+            return Dates(instants)
+        if len(set(offsets)) == 1:
+            return Dates(instants.tz_convert(timezone(offsets[0] or timedelta())))
+        for zone in _ZONES:
+            if (instants.tz_convert(zone).tz_localize(None) == local).all():
+                self.notes.guess(f"The times' UTC offsets change as those of {zone} do (data.timezone).")
+                return Dates(instants.tz_convert(zone))
+        self.notes.warn("The times have several UTC offsets, so their days are taken in UTC (data.timezone).")
+        return Dates(instants)
 
 
 def _dashed(digits: str) -> str:
@@ -285,10 +293,12 @@ def _dashed(digits: str) -> str:
 
 
 def _split(text: str) -> _Written | None:
-    if len(text) > 64:
+    if len(text) > 64 or not re.search(r"\d\d", text):
         return None
-    text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c)).lower()
-    text = _WEEKDAY.sub("", " ".join(re.sub("[‐-―−]", "-", text).split())).strip()
+    if not text.isascii():
+        text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+        text = re.sub("[‐-―−]", "-", text)
+    text = _WEEKDAY.sub("", " ".join(text.lower().split())).strip()
     text = re.sub(r"^(\d{4})(\d\d)(\d\d)t(\d\d)(\d\d)(\d\d)", r"\1-\2-\3t\4:\5:\6", text)
     text = re.sub(r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$", r"\1", text)  # pandas writes a week as its first and last day
     clock = _CLOCK.search(text)

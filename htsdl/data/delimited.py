@@ -154,8 +154,8 @@ def _parse(
             raise HtsdlError(f"A quote opens on line {first + index} of {name} and never closes. Close or remove it.")
         if any(cell.strip() for cell in cells[len(names) :]):
             raise HtsdlError(
-                f"Line {first + index} of {name} has {len(cells)} cells, but the header has {len(names)}: {quote(text)}. "
-                f"Put quotes round cells that hold {delimiter!r}, or set data.delimiter or data.header."
+                f"Line {first + index} of {name} has {len(cells)} cells, but the header has {len(names)}: "
+                f"{quote(text)}. Quote the cells that hold {delimiter!r}, or set data.delimiter or data.header."
             )
         mended.append(cells + [""] * (len(names) - len(cells)))
     regular = np.ones(len(columns[0]) + len(ragged), dtype=bool)

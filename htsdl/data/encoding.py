@@ -28,7 +28,7 @@ def to_utf8(data: Any, encoding: str | None, name: str, notes: Notes) -> Any:
     head = data[:4096]
     marked = next((codec for mark, codec in _MARKS if head.startswith(mark)), None)
     encoding = "utf-8" if head.startswith(codecs.BOM_UTF8) else marked or encoding
-    if encoding is None and b"\0" in head.rstrip(b"\0"):
+    if encoding is None and head.rstrip(b"\0").count(0) > max(1, len(head) // 200):
         even, odd = head[::2].count(0), head[1::2].count(0)
         if max(even, odd) < max(len(head) / 10, 4 * min(even, odd)):
             raise HtsdlError(f"{name} is not a table that htsdl can read. Save it as CSV, xlsx or Parquet.")

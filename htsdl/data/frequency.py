@@ -39,11 +39,6 @@ _PER_YEAR: dict[Any, float] = {
 }
 
 
-def is_daily(freq: object) -> bool:
-    """Whether `freq` is given and is a day or longer."""
-    return isinstance(freq, str) and not freq.isdigit() and not _elapsed(_offset(freq, None))
-
-
 def find_calendar(
     rows: Rows, freq: str | int | None, season: int | None, limits: Limits, notes: Notes
 ) -> tuple[Calendar, np.ndarray, int]:
@@ -53,6 +48,8 @@ def find_calendar(
     native = spacing(dates, rows.unit)
     if freq is None and native is None:
         raise HtsdlError(_why_irregular(rows))
+    if freq is None and native in ("D", "B"):
+        _refuse_staggered(rows)
     if isinstance(dates, pd.DatetimeIndex):
         step = _offset(native if freq is None else freq, native)
         name: str | int = step.freqstr
@@ -123,7 +120,7 @@ def spacing(dates: pd.Index, unit: str | int | None = None) -> str | int | None:
 def refuse_strays(rows: Rows, limits: Limits) -> None:
     """Point out a few dates that lie far from all the others, before they stretch the calendar."""
     dates = rows.dates
-    if len(dates) < 4:
+    if len(dates) < 3:
         return
     timed = isinstance(dates, pd.DatetimeIndex)
     points = dates.asi8 / _DAY if timed else dates.to_numpy().astype(float)
@@ -142,6 +139,21 @@ def refuse_strays(rows: Rows, limits: Limits) -> None:
                 f"{show_date(dates[stray])} on {rows.place_of(stray)} lies far {'before' if early else 'after'} the "
                 f"other dates, which {'start' if early else 'end'} at {show_date(dates[nearest])}. Correct it if it is "
                 f"mistyped, {'' if early else 'cut it off with data.end, '}or raise data.limits.gap if it is right."
+            )
+
+
+def _refuse_staggered(rows: Rows) -> None:
+    """Weekly or monthly series that each keep to a day of their own look daily together, but are not."""
+    dates, n_series = _wall(rows.dates), len(rows.keys)
+    if not 3 * n_series <= len(rows) < 0.25 * n_series * ((dates[-1] - dates[0]).days + 7):
+        return
+    for phases, period, freq in ((dates.weekday, "week", "W"), (dates.day * ~dates.is_month_end, "month", "M")):
+        phase, own = phases.to_numpy(np.int8)[rows.date], np.zeros(n_series, dtype=np.int8)
+        own[rows.series] = phase
+        if (own[rows.series] == phase).all():
+            raise HtsdlError(
+                f"Each series of {rows.name} keeps to one day of the {period}, but not all to the same day. "
+                f"Set data.freq={freq} to put them on one calendar, or data.freq=D if the other days are zeros."
             )
 
 
@@ -182,19 +194,19 @@ def _monthly(days: pd.DatetimeIndex) -> str | None:
 def _why_irregular(rows: Rows) -> str:
     dates, remedy = rows.dates, "set data.freq, such as D, W or M, to sum the rows into periods."
     if len(dates) == 1:
-        return f"{rows.name} has the one date {show_date(dates[0])}, which shows no frequency. Add dates, or set data.freq."
+        return f"{rows.name} has only the date {show_date(dates[0])}, so no frequency. Add dates, or set data.freq."
     if dates.tz is not None and len(np.unique(_wall(dates).asi8 % _DAY)) == 2:
-        return f"Dates such as {dates[0]} look like midnights of another time zone. Name it with data.timezone, or {remedy}"
+        return f"Dates such as {dates[0]} look like another zone's midnights. Name it in data.timezone, or {remedy}"
     gaps = np.diff(dates.asi8)
     sizes, counts = np.unique(gaps, return_counts=True)
     monthly = 28 * _DAY <= sizes[counts.argmax()] <= 31 * _DAY
     phases = pd.Series(dates.day * ~dates.is_month_end if monthly else dates.asi8 % sizes[counts.argmax()])
     odd = np.flatnonzero(phases != phases.mode()[0])
     odd = odd if odd.size else np.array([gaps.argmin()])
+    others = f", as are {few(map(show_date, dates[odd[1:4]]), len(odd) - 1, 3)}" if len(odd) > 1 else ""
     return (
         f"The dates of {rows.name} have no regular spacing: {show_date(dates[odd[0]])} on {rows.place_of(odd[0])} is "
-        f"out of step with the others{f', as are {few(map(show_date, dates[odd[1:4]]), len(odd) - 1, 3)}' if odd[1:].size else ''}"
-        f". Correct the dates, or {remedy}"
+        f"out of step with the others{others}. Correct the dates, or {remedy}"
     )
 
 

@@ -88,7 +88,7 @@ def bottom_series(
         if gaps == "zero" and (unseen := np.flatnonzero(~present.any(0))).size:
             first = calendar.dates(int(unseen[0]), 1).astype(str)[0]
             notes.warn(
-                f"No series has a row for {counted(unseen.size, 'date')}, from {first}; they count as zeros (data.gaps)."
+                f"No series has a row for {counted(unseen.size, 'date')}, from {first}, taken as zeros (data.gaps)."
             )
     return bottom, start
 

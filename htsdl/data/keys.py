@@ -86,10 +86,12 @@ def report_twins(keys: pd.DataFrame, notes: Notes) -> None:
     for name in keys:
         seen: dict[str, str] = {}
         twins = [
-            (first, key) for key in keys[name].array.categories if (first := seen.setdefault(fold(key), key)) != key
+            (first, key)
+            for key in keys[name].array.categories
+            if (first := seen.setdefault(fold(key).rstrip("."), key)) != key
         ]
         if twins:
             notes.warn(
-                f"Column {quote(name)} has {counted(len(twins), 'pair')} of keys that differ only in case or spaces, such "
-                f"as {quote(twins[0][0])} and {quote(twins[0][1])}. They are kept apart; spell them alike to join them."
+                f"Column {quote(name)} has {counted(len(twins), 'pair')} of keys that differ only in case or spaces, "
+                f"such as {quote(twins[0][0])} and {quote(twins[0][1])}. They stay apart until they are spelled alike."
             )

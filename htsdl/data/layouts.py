@@ -44,7 +44,6 @@ class Request:
     values: Sequence[str] = ()
     described: Sequence[str] = ()
     whole_paths: bool = False
-    daily: bool = False
 
     @property
     def named_keys(self) -> list[str]:
@@ -56,7 +55,7 @@ def read_rows(source: Any, request: Request, form: Form, notes: Notes) -> Rows:
     wanted = None
     if request.keys is not None and request.time and request.target and form.layout in (None, "long"):
         names = [*request.named_keys, *request.time, request.target, *request.values, *request.described]
-        wanted = None if {"level", PATH, "mean"} & set(request.named_keys) else names
+        wanted = None if any(map(roles.is_reserved, request.named_keys)) else names
     rows = _Reader(load_table(source, form, notes, wanted), request, form, notes).read()
     if not len(rows):
         raise HtsdlError(f"{rows.name} has no values. It needs rows of keys, dates and numbers.")
@@ -76,8 +75,8 @@ class _Reader:
     def read(self) -> Rows:
         table, request = self.table, self.request
         for name in request.named_keys:
-            column = table.look_up(f"key_{name}")
-            if (column := table.look_up(name) if column is None else column) is not None:
+            spellings = (f"key_{name}", name) if roles.is_reserved(name) else (name, f"key_{name}")
+            if (column := next((k for each in spellings if (k := table.look_up(each)) is not None), None)) is not None:
                 self.keys[name] = self.claim(column, "data.per" if name == request.per else "data.structure")
         for name in request.described:
             self.claimed.setdefault(table.find(name, "data.metadata"), "data.metadata")
@@ -235,7 +234,7 @@ class _Reader:
         filled = np.flatnonzero(~np.isnan(numbers).all(1))
         headers = headers[: filled.max(initial=0) + 1]
         names = pa.array([table.names[column] for column in headers], pa.string())
-        parsed = parse_dates(names, self.form, lambda _: f"in the header of {table.name}", self.notes, request.daily)
+        parsed = parse_dates(names, self.form, lambda _: f"in the header of {table.name}", self.notes)
         date, dates = pd.factorize(parsed.values, sort=True)
         has_values = ~np.isnan(numbers).all(0)
         if not has_values.any():
@@ -315,7 +314,7 @@ class _Reader:
         def locate(index: int) -> str:
             return f"in column {name} on {table.where(int((codes == used[index]).argmax()))} of {table.name}"
 
-        parsed = parse_dates(values.take(used), self.form, locate, self.notes, self.request.daily)
+        parsed = parse_dates(values.take(used), self.form, locate, self.notes)
         ranks = np.zeros(len(values), dtype=np.int32)
         ranks[used], dates = pd.factorize(parsed.values, sort=True)
         return codes if (ranks == np.arange(len(ranks))).all() else ranks[codes], dates, parsed.unit
@@ -328,6 +327,12 @@ class _Reader:
             self.keys |= {name: column for name, column in ours.items() if column not in self.claimed}
         elif request.keys is None:
             found = roles.find_keys(table, self.free, list(self.keys.values()), time, self.notes)
+            if request.kind == "history" and (time is None or time[1] > 2):
+                rest = [column for column in self.free if column not in found]
+                parents = roles.find_parents(table, rest, [*self.keys.values(), *found])
+                # Without a target so far, something must be left to forecast.
+                if time is None or "data.target" in self.claimed.values() or parents != roles.find_values(table, rest):
+                    found = sorted(found + parents)
             paths = [column for column in found if fold(table.names[column]) == PATH]
             if paths and (len(found) == 1 or request.kind == "nodes"):
                 path, found = paths[0], []
@@ -370,7 +375,7 @@ class _Reader:
             if used.has_duplicates:
                 key = quote(used[used.duplicated()][0])
                 self.notes.warn(
-                    f"Joined keys of {quote(name or PATH)} that differ only in the spaces around them, such as {key}."
+                    f"Joined keys of {quote(name or PATH)} that differ only in the spaces around them, as in {key}."
                 )
         return pd.DataFrame(keys, index=pd.RangeIndex(len(members))), groups
 

@@ -87,7 +87,7 @@ def read_nodes(
     if hierarchy is None:
         hierarchy = _build(rows, parsed, request, options, notes)
     by_path = rows.from_paths and request.whole_paths
-    node = _by_path(rows, hierarchy, options) if by_path else _by_keys(rows.keys, hierarchy)
+    node = _by_path(rows, hierarchy, options, complete) if by_path else _by_keys(rows.keys, hierarchy)
     if (unknown := np.flatnonzero(node < 0)).size:
         named = "; ".join(show_keys(rows.keys, series) for series in unknown[:5])
         doubt = "match several nodes or none" if (node == _AMBIGUOUS).any() else "the hierarchy lacks"
@@ -179,7 +179,7 @@ def _by_keys(keys: pd.DataFrame, hierarchy: Hierarchy) -> np.ndarray:
     return np.where(unknown, -1, node[groups[hierarchy.n_nodes :]])
 
 
-def _by_path(rows: Rows, hierarchy: Hierarchy, form: Form) -> np.ndarray:
+def _by_path(rows: Rows, hierarchy: Hierarchy, form: Form, complete: bool) -> np.ndarray:
     """Each series' node: by our id, or else by its keys in order, or in any order, with or without a root."""
     paths = rows.keys[PATH].astype(object).fillna("").tolist()
     node = np.asarray(pd.Index(hierarchy.ids).get_indexer(paths))
@@ -196,7 +196,9 @@ def _by_path(rows: Rows, hierarchy: Hierarchy, form: Form) -> np.ndarray:
 
     joined = _index(["/".join(name) for name in names])
     readings = [np.array([find(steps) for steps in split_up])]
-    if len({steps[0] for steps in split_up if steps}) == 1:
+    roots = {steps[0] for steps in split_up if steps}
+    # Only a table of every node shows that a root such as "Australia" is the total, and not a mistyped key.
+    if len(roots) == 1 and (complete or is_total(roots.pop())):
         readings.append(np.array([find(steps[1:]) for steps in split_up]))
     best = max(readings, key=lambda found: (found >= 0).sum())
     return np.where(best < 0, np.where(node >= 0, node, best), best)

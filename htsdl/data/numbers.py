@@ -14,8 +14,8 @@ from htsdl.data.table import SPACES, Table, encode, is_text
 from htsdl.errors import HtsdlError
 
 _MISSING = (
-    r"(?i)^(|#?n[./ ]?a\.?|-?nan|nat|\(?null\)?|none|nil|missing|unknown|undefined|\(blank\)|<na>|\\n|n[./][dv]\.?|k\.a\.|"
-    r"[-‐–—]+|\.+|…|\?+|:|#(nv|n/[ad]|value!|div/0!|ref!|num!|null!|name\?|wert!))$"
+    r"(?i)^(|#?n[./ ]?a\.?|-?nan|nat|\(?null\)?|none|missing|unknown|undefined|\(blank\)|<na>|\\n|n[./][dv]\.?|"
+    r"k\.a\.|[-‐–—]+|\.+|…|\?+|:|#(nv|n/[ad]|value!|div/0!|ref!|num!|null!|name\?|wert!))$"
 )
 _CURRENCY = (
     r"(?:[A-Z]{0,2}\p{Sc}|\b(?:USD|EUR|GBP|JPY|CNY|RMB|CHF|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|HUF|INR|BRL|MXN|ZAR|RUB|TRY|"
@@ -59,8 +59,11 @@ def kind_of(table: Table, column: int) -> str:
         texts = pc.utf8_trim(table.coded(column)[1].fill_null(""), SPACES)
         if not _matches(texts, ".").any():
             return "empty"
-    texts = texts.filter(~_matches(texts, _MISSING))
-    digits = _bare(texts)[0]
+    if not _matches(texts, r"\d").any():
+        return "text"
+    plain = _matches(texts, r"^-?\d+(\.\d+)?$").all()
+    texts = texts if plain else texts.filter(~_matches(texts, _MISSING))
+    digits = pc.utf8_ltrim(texts, "-") if plain else _bare(texts)[0]
     if not len(texts) or (_matches(digits, _spelling(".", ",")) | _matches(digits, _spelling(",", "."))).mean() < 0.7:
         return "text"
     if _matches(texts, r"^0\d+$").any():
@@ -138,6 +141,8 @@ def _bare(texts: pa.Array) -> tuple[pa.Array, np.ndarray]:
     """The digits and their marks alone, and what to divide by to put back the sign and any per cent."""
     replace = pc.replace_substring_regex
     texts = replace(texts, r"""^'|^="(.*)"$""", r"\1")
+    if (full_width := _matches(texts, "^[！-～]+$")).any():
+        texts = pc.if_else(full_width, pc.utf8_normalize(texts, "NFKC"), texts)
     texts = replace(texts, "[−–]", "-")
     # The accounting format shows zero as a currency sign and a dash.
     texts = replace(texts, f"^(?:{_CURRENCY}{_GAP}*-|-{_GAP}*{_CURRENCY})$", "0")

@@ -16,7 +16,7 @@ from htsdl.data.calendar import show_date
 from htsdl.data.covariates import covariate_rules, place_covariates
 from htsdl.data.dates import parse_dates
 from htsdl.data.form import Form, column_names, one_of, positive
-from htsdl.data.frequency import find_calendar, is_daily
+from htsdl.data.frequency import find_calendar
 from htsdl.data.grid import Grid, bottom_series
 from htsdl.data.keys import report_twins
 from htsdl.data.layouts import Request, read_rows
@@ -61,7 +61,7 @@ def read(
     timezone: str | None = None,
     limits: Mapping[str, float] | None = None,
 ) -> Panel:
-    """Read bottom-level rows from a CSV, xlsx or Parquet file, a partitioned folder, or a pandas, Polars or Arrow frame.
+    """Read bottom-level rows from a CSV, xlsx or Parquet file or folder, or a pandas, Polars or Arrow frame.
 
     What is left at None is inferred, and each guess is logged and kept in the panel's `notes`. Where the table is
     ambiguous, an `HtsdlError` names the option that settles it. Series are sorted by key, whatever the rows' order.
@@ -120,7 +120,6 @@ def read(
         target=_one_name("data.target", target),
         values=list(rules) if covariates_path is None else (),
         described=column_names("data.metadata", metadata),
-        daily=is_daily(freq),
     )
     rows = without_totals(read_rows(source, request, form, notes), totals, notes)
     if parsed is None:
@@ -131,9 +130,10 @@ def read(
         rows = rows.keyed(rows.keys, [*request.named_keys, *parsed.keys])
     drivers = rows if request.values else None
     if covariates_path is not None:
-        wanted = Request("covariates", keys=parsed.keys, per=per, values=list(rules), daily=request.daily)
-        own_form = Form(date_format=form.date_format, timezone=form.timezone, decimal=form.decimal, limits=form.limits)
-        drivers = read_rows(covariates_path, wanted, replace(own_form, encoding=form.encoding), notes)
+        wanted = Request("covariates", keys=parsed.keys, per=per, values=list(rules))
+        # The two files share their owner's locale, but not their shape.
+        own_form = replace(form, layout=None, sheet=None, header=None, delimiter=None)
+        drivers = read_rows(covariates_path, wanted, own_form, notes)
         rules = rules or dict.fromkeys(drivers.values, "mean")
         if len(pd.unique(drivers.series.astype(np.int64) * len(drivers.dates) + drivers.date)) < len(drivers):
             drivers.refuse_duplicates("Give each date once, or add the key columns that tell the rows apart.")

@@ -20,7 +20,7 @@ _STEP_NAMES = ("week", "month", "quarter", "year", "day", "hour", "step", "t", "
 _TIME_PARTS = (("year", "month", "day"), ("year", "month"), ("year", "quarter"), ("year", "week"))
 TARGET_NAMES = ("y", "target", "value")
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|no|nr|nbr|code|key|sku))\W*$|[a-z](Id|ID|No|Code)$")
-_FORECAST_COLUMN = re.compile(r"key_(level|unique_id|ds|mean|span|q[\d.]+|key_.*)")
+_RESERVED = re.compile(r"(key_)*(level|unique_id|ds|mean|span|q[\d.]+)")
 # A key multiplies the filled cells about as much as the series. A measurement only scatters the rows among more series.
 _KEY_DENSITY = 0.55
 
@@ -62,6 +62,11 @@ def date_headers(table: Table) -> tuple[list[int], bool]:
     return max(by_prefix.values(), key=len, default=[]), False
 
 
+def is_reserved(name: str) -> bool:
+    """Whether a key of this name gets the prefix `key_` in our own tables."""
+    return bool(_RESERVED.fullmatch(name))
+
+
 def forecast_keys(table: Table) -> dict[str, int] | None:
     """The key columns of a table that htsdl wrote, under their first names. None for any other table."""
     if (
@@ -70,7 +75,9 @@ def forecast_keys(table: Table) -> dict[str, int] | None:
     ):
         return None
     names = table.names[: table.names.index("level")]
-    return {name[4:] if _FORECAST_COLUMN.fullmatch(name) else name: column for column, name in enumerate(names)} or None
+    return {
+        name[4:] if name[:4] == "key_" and is_reserved(name) else name: column for column, name in enumerate(names)
+    } or None
 
 
 def find_keys(table: Table, free: Sequence[int], given: Sequence[int], time: Coded | None, notes: Notes) -> list[int]:
@@ -107,10 +114,32 @@ def find_keys(table: Table, free: Sequence[int], given: Sequence[int], time: Cod
         fewer, fewer_cells = split((np.zeros(n_rows, dtype=np.int32), 1), [*given, *(k for k in keys if k != column)])
         if fewer_cells == cells and fewer[1] < series[1]:
             series, keys = fewer, [each for each in keys if each != column]
-    keys += [each for each in labels if each not in keys and len(group([series, coded(each)], n_rows)[1]) == series[1]]
+    for column in [each for each in labels if each not in keys]:
+        # A parent that is misspelt once, or that a few series move out of, is still a key.
+        if (count := len(group([series, coded(column)], n_rows)[1])) < 1.5 * series[1]:
+            keys.append(column)
+            if count > series[1]:
+                notes.warn(
+                    f"The key {quote(table.label(column))} changes within a few series and splits them (data.structure)."
+                )
     if unused := [table.label(column) for column in labels if column not in keys]:
         notes.warn(f"Did not take {few(unused)} as keys, since they change within a series (data.structure).")
     return sorted(keys)
+
+
+def find_parents(table: Table, free: Sequence[int], keys: Sequence[int]) -> list[int]:
+    """The `free` columns of whole numbers that sort the series into fewer groups, as a region's number does."""
+    coded = {column: (table.coded(column)[0], len(table.coded(column)[1])) for column in keys}
+    wholes = [column for column in find_values(table, free) if kind_of(table, column) == "whole"]
+    if not wholes:
+        return []
+    series, members = group(list(coded.values()), len(table))
+    parents = []
+    for column in wholes:
+        codes, values = table.coded(column)
+        if 1 < len(values) <= len(members) / 2 and (codes == codes[members][series]).all():
+            parents.append(column)
+    return parents
 
 
 def find_values(table: Table, free: Sequence[int]) -> list[int]:
@@ -155,5 +184,5 @@ def _holds(table: Table, column: int, test: Callable[[str], object]) -> bool:
     if test is is_date and not is_text(cells.type):
         return False
     sample = cells.take(np.linspace(0, len(cells) - 1, min(len(cells), 15)).astype(np.int64)).combine_chunks()
-    texts = [text.lstrip("'") for text in as_text(sample) if text]
+    texts = {text.lstrip("'") for text in as_text(sample) if text}
     return 2 * sum(bool(test(text)) for text in texts) > len(texts)

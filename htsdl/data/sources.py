@@ -89,6 +89,11 @@ def _read_columnar(data: Any, name: str, form: Form, wanted: Collection[str] | N
         rows = rows_before + metadata.num_rows
         form.limits.check("rows", rows, f"{name} has {{}} rows")
         form.limits.check_memory(rows * len(names) * _CELL_BYTES, f"Reading {name}")
+        groups = [metadata.row_group(k) for k in range(metadata.num_row_groups)]
+        size = data.size if isinstance(data, pa.Buffer) else os.path.getsize(data)
+        form.limits.check_unpacked(
+            sum(each.total_byte_size for each in groups) * len(names) // max(len(schema), 1), size, name
+        )
         texts = [each.name for each in schema if is_text(each.type)]
         return pq.ParquetFile(data, metadata=metadata, read_dictionary=texts).read(names)
     except (pa.ArrowException, OSError) as error:

@@ -90,6 +90,8 @@ class Table:
 
 def encode(column: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
     """Codes and distinct values, a null among them if the column has one. Some values may be unused."""
+    if not len(column):
+        return np.zeros(0, dtype=np.int32), pa.array([], getattr(column.type, "value_type", column.type))
     coded = column if pa.types.is_dictionary(column.type) else pc.dictionary_encode(column)
     array = coded.chunk(0) if coded.num_chunks == 1 else coded.combine_chunks()
     codes, values = array.indices.cast(pa.int32()), array.dictionary

@@ -63,7 +63,8 @@ def _without_marked(rows: Rows, always: bool, named: set[str], notes: Notes) -> 
     }
     meant = pd.DataFrame({name: keys for name, (keys, _) in marks.items()})
     certainty = np.max([each for _, each in marks.values()], axis=0)
-    has_parts, adds_up = _compare(rows, meant, certainty > 0)
+    has_parts, adds_up, has_values = _compare(rows, meant, certainty > 0)
+    adds_up &= has_values | (certainty > 1)
     drop = (has_parts & (adds_up | (always & (certainty > 1)))) | (certainty == 3)
     empty = rows.keys.isna().to_numpy()
     # Empty keys at the end, with nothing below them, are a branch that stops short.
@@ -80,21 +81,24 @@ def _without_marked(rows: Rows, always: bool, named: set[str], notes: Notes) -> 
             else show_keys(rows.keys, series)
         )
         raise HtsdlError(
-            f"The series on {place} has {what}, like a total, but its values are not the sum of the other rows. Correct "
-            "its keys, or set data.totals=drop to leave such rows out, or data.totals=keep to take them as series."
+            f"The series on {place} has {what}, like a total, but its values are not the sum of the other rows. "
+            "Correct its keys, or set data.totals=drop to leave such rows out or data.totals=keep to forecast them."
         )
     if drop.all():
         raise HtsdlError(f"Every row of {rows.name} is marked as a total. Set data.totals=keep to take them as series.")
     if drop.any():
         notes.warn(
-            f"Left out {counted(int(drop[rows.series].sum()), 'row')} of totals, which would count twice, such as those "
-            f"of {show_keys(rows.keys, int(drop.argmax()))} (data.totals)."
+            f"Left out {counted(int(drop[rows.series].sum()), 'row')} of totals, which would count twice, such as "
+            f"those of {show_keys(rows.keys, int(drop.argmax()))} (data.totals)."
         )
     return rows.select(~drop[rows.series])
 
 
 def _marks(keys: pd.Categorical, named: set[str]) -> tuple[pd.Categorical, np.ndarray]:
-    """The key that each series would be a total of, null for all keys; and 0 (no), 1 (perhaps), 2 (yes) or 3 (told so)."""
+    """The key that each series would be the total of, null for all, and how surely it is one.
+
+    That is 0 for no, 1 for perhaps, 2 for marked as one, and 3 for named by the user.
+    """
     labels = keys.categories
     meant, certainty = np.append(np.arange(len(labels)), -1), np.append(np.zeros(len(labels), dtype=np.int8), 2)
     for k, label in enumerate(labels):
@@ -107,13 +111,13 @@ def _marks(keys: pd.Categorical, named: set[str]) -> tuple[pd.Categorical, np.nd
     return pd.Categorical.from_codes(meant[keys.codes], labels), certainty[keys.codes]
 
 
-def _compare(rows: Rows, meant: pd.DataFrame, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`[series]`: whether a marked series has unmarked ones below it, and whether it is their sum."""
+def _compare(rows: Rows, meant: pd.DataFrame, marked: np.ndarray) -> tuple[np.ndarray, ...]:
+    """`[series]`: whether a marked series has unmarked ones below it, is their sum, and has values to show it."""
     values = next(iter(rows.values.values()))
     shape = len(meant), len(rows.dates)
     table = sp.csr_matrix((np.nan_to_num(values), (rows.series, rows.date)), shape)
     holes = sp.csr_matrix((np.isnan(values).astype(float), (rows.series, rows.date)), shape)
-    has_parts, adds_up = np.zeros((2, len(meant)), dtype=bool)
+    has_parts, adds_up, has_values = np.zeros((3, len(meant)), dtype=bool)
     kept = meant.notna().to_numpy()
     parts = np.flatnonzero(~marked)
     for pattern in np.unique(kept[marked], axis=0):
@@ -128,7 +132,8 @@ def _compare(rows: Rows, meant: pd.DataFrame, marked: np.ndarray) -> tuple[np.nd
         n_compared, n_differing = (np.asarray(each.sum(1)).ravel() for each in (compared, differing))
         has_parts[wholes] = summing.getnnz(1) > 0
         adds_up[wholes] = n_differing <= (1 - _AGREEING) * n_compared
-    return has_parts, adds_up
+        has_values[wholes] = n_compared > 0
+    return has_parts, adds_up, has_values
 
 
 def report_unmarked(keys: pd.DataFrame, bottom: np.ndarray, notes: Notes) -> None:

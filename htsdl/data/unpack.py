@@ -45,21 +45,23 @@ def unpack(data: Any, name: str, limits: Limits) -> Any:
     with unpacking(name):
         for magic, opener in _OPENERS.items():
             if head.startswith(magic):
-                return _drain(opener(io.BytesIO(data)), len(data), name, limits)
+                file = io.BytesIO(data)
+                return _drain(opener(file), file, name, limits)
         if not head.startswith(ZIP):
             return data
-        archive = zipfile.ZipFile(io.BytesIO(data))
+        archive = zipfile.ZipFile(file := io.BytesIO(data))
         members = [each for each in archive.namelist() if not each.endswith("/") and not each.startswith("__MACOSX")]
         if {"[Content_Types].xml", "content.xml"} & set(members):
             return data  # a workbook
         if len(members) != 1:
             raise HtsdlError(f"{name} holds {len(members)} files ({few(members)}). Unpack it and name one of them.")
-        return _drain(archive.open(members[0]), len(data), name, limits)
+        return _drain(archive.open(members[0]), file, name, limits)
 
 
-def _drain(stream: IO[bytes], packed: int, name: str, limits: Limits) -> bytes:
+def _drain(stream: IO[bytes], packed: io.BytesIO, name: str, limits: Limits) -> bytes:
+    """Expansion is judged on what has been read so far, so that a bomb is refused at its start."""
     out = io.BytesIO()
     while chunk := stream.read(CHUNK_BYTES):
-        limits.check_unpacked(out.tell() + len(chunk), packed, name)
+        limits.check_unpacked(out.tell() + len(chunk), packed.tell(), name)
         out.write(chunk)
     return out.getvalue()

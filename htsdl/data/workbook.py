@@ -87,8 +87,10 @@ def _choose_sheet(book: Any, wanted: str | int | None, name: str, notes: Notes) 
     tables = [sheet for sheet in shown if sheet.height > 1 and sheet.width > 1]
     if len(tables) > 1:
         tables = [sheet for sheet in tables if _holds_figures(sheet)] or tables
-    if len(tables) != 1:
-        listed = few(sheet.name for sheet in tables) or "none"
+    if not tables:
+        raise HtsdlError(f"{name} has no sheet with a table. It needs a header and rows of keys, dates and values.")
+    if len(tables) > 1:
+        listed = few(sheet.name for sheet in tables)
         raise HtsdlError(f"{name} has {len(tables)} sheets with a table ({listed}). Choose one with data.sheet.")
     if len(names) > 1:
         notes.guess(f"Read sheet {quote(tables[0].name)} of {name}, the only one with a table (data.sheet).")

@@ -90,5 +90,5 @@ def _check_level_count(count: int, max_levels: float) -> None:
     if count > max_levels:
         raise HtsdlError(
             f"The structure has {count:,} levels, past the limit of {max_levels:g}. "
-            "Nest some keys with / instead of crossing them, list the levels that you need, or raise data.limits.levels."
+            "Nest some keys with / instead of crossing them, list the levels you need, or raise data.limits.levels."
         )
