@@ -1,7 +1,7 @@
 """The dynamic linear model (West and Harrison, Bayesian Forecasting and Dynamic Models)."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 import torch
@@ -54,7 +54,7 @@ class DynamicLinearModel:
                 raise HtsdlError(f"forecaster.{name} must be {least} or more, not {getattr(self, name)!r}.")
 
     def fit(self, series: SeriesBatch, horizon: int, runtime: Runtime) -> BaseForecast:
-        values, covariates, _, _ = self._prepared(series, horizon)
+        values, covariates, _, _ = self._prepared(_on_host(series), horizon)
         self.frequencies_ = self._frequencies(series, values.shape[1])
         parameters = values.new_tensor(_USUAL).repeat(len(values), 1)
         varied = (values.isfinite().sum(1) >= _FEWEST_VALUES) & (values.nan_to_num(0.0) != 0).any(1)
@@ -68,22 +68,24 @@ class DynamicLinearModel:
                     build, parameters[rows], values[rows], concentrated=True, steps=self.steps, tolerance=0.02
                 ).parameters
         self.ids_, self.level_, self.parameters_ = (
-            series.ids[varied.cpu().numpy()].tolist(),
-            series.level[varied],
+            series.ids[varied.numpy()].tolist(),
+            series.level.cpu()[varied],
             parameters[varied],
         )
         return self.predict(series, horizon)
 
     def predict(self, series: SeriesBatch, horizon: int) -> BaseForecast:
+        device, series = series.values.device, _on_host(series)
         values, covariates, centre, scale = self._prepared(series, horizon)
         parameters, skipped = self._parameters(series), series.values.shape[1] - values.shape[1]
         origins = tuple(at for at in validation_origins(series.values.shape[1], horizon, 12) if at > skipped)
         within = tuple(at - skipped for at in origins)
         parts = []
-        for rows in self._chunks(torch.arange(len(values), device=values.device), values.shape[1]):
+        for rows in self._chunks(torch.arange(len(values)), values.shape[1]):
             model = self._model(parameters[rows], None if covariates is None else covariates[rows])
             parts.append(_forecast(model, values[rows], within, horizon))
-        means, covariance, variance, residuals = (torch.cat(each) for each in zip(*parts))
+        means, covariance, variance, residuals = (torch.cat(each).to(device) for each in zip(*parts))
+        centre, scale = centre.to(device), scale.to(device)
         means = centre[:, None] + scale[:, None] * means
         return BaseForecast(
             mean=means[:, -1].nan_to_num(0.0),
@@ -142,19 +144,23 @@ class DynamicLinearModel:
         """Each row's fitted parameters. A row that was not fitted takes the median of its level."""
         if self.parameters_ is None or self.level_ is None:
             raise HtsdlError("This dynamic linear model has not been fitted. Call fit first.")
-        fitted, levels = self.parameters_.to(series.values.device), self.level_.to(series.values.device)
+        fitted, levels = self.parameters_.cpu(), self.level_.cpu()
         parameters = fitted.new_tensor(_USUAL).repeat(len(series.values), 1)
         for level in levels.unique():
             parameters[series.level == level] = fitted[levels == level].median(0).values
-        position = torch.from_numpy(pd.Index(self.ids_).get_indexer(series.ids)).to(fitted.device)
+        position = torch.from_numpy(pd.Index(self.ids_).get_indexer(series.ids))
         parameters[position >= 0] = fitted[position[position >= 0]]
         return parameters
 
     def _chunks(self, rows: Tensor, length: int) -> tuple[Tensor, ...]:
         states = 2 + 2 * len(self.frequencies_)
-        # Off the CPU, autograd keeps every step's covariance.
-        each = states**2 + 3 * length if rows.is_cpu else states**2 * length // 8
-        return rows.split(max(8, _ENTRIES_PER_CHUNK // max(each, 1)))
+        return rows.split(max(8, _ENTRIES_PER_CHUNK // (states**2 + 3 * length)))
+
+
+def _on_host(series: SeriesBatch) -> SeriesBatch:
+    """The compiled filter is on the CPU. A GPU would launch dozens of small kernels for every date."""
+    covariates = None if series.covariates is None else series.covariates.cpu()
+    return replace(series, values=series.values.cpu(), level=series.level.cpu(), covariates=covariates)
 
 
 def _forecast(model: StateSpace, values: Tensor, origins: tuple[int, ...], horizon: int) -> tuple[Tensor, ...]:

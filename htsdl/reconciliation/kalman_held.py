@@ -110,5 +110,5 @@ def without_room(rows: sp.spmatrix, targets: np.ndarray, unbounded: np.ndarray) 
         b_eq=targets / max(np.abs(targets).max(), 1e-300),
         bounds=np.stack([lower, np.full_like(lower, np.inf)], 1),
     )
-    priced = np.flatnonzero(np.abs(result.eqlin.marginals) > 1e-9) if result.success else []
-    return np.asarray(priced if len(priced) else np.arange(count))
+    priced = np.flatnonzero(np.abs(result.eqlin.marginals) > 1e-9) if result.success else np.arange(0)
+    return priced if len(priced) else np.arange(count)

@@ -11,7 +11,7 @@ from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.reconciliation.kalman import BOTTOM_UP, TOP_DOWN, Kalman, constraints_of
 from htsdl.reconciliation.kalman_held import floor_holding, implied, without_room
-from htsdl.reconciliation.kalman_system import Constraints, KalmanSystem, check_size
+from htsdl.reconciliation.kalman_system import Constraints, KalmanSystem
 
 
 @dataclass(frozen=True)
@@ -58,8 +58,11 @@ class Scenario:
         types[pins.node, pins.step] = np.where(
             types[pins.node, pins.step] == TOP_DOWN, BOTTOM_UP, types[pins.node, pins.step]
         )
-        largest = np.bincount(hierarchy.owner[pins.node]).max()
-        check_size(1, int(largest), rule.limit)
+        if (count := np.bincount(hierarchy.owner[pins.node]).max()) > rule.limit:
+            raise HtsdlError(
+                f"{count:,} overrides in one hierarchy are more than the limit of {rule.limit:,}. To replace that many "
+                "forecasts, give them to `htsdl reconcile` as base forecasts."
+            )
         needed = ~_repeated(hierarchy, pins)
         self.pins, spread = pins.where(needed), spread[needed]
         node, step, noise = self.pins.node, self.pins.step, self.pins.deviation**2
@@ -109,7 +112,7 @@ class Scenario:
         hierarchy, system = self.hierarchy, self.system
         bottom = paths[..., hierarchy.n_upper :, :]
         present = system.at_constraints(hierarchy.aggregate(bottom))
-        targets = torch.cat([present[..., ~self._is_pin], values], -1)
+        targets = torch.cat([present[..., : int((~self._is_pin).sum())], values], -1)
         bottom = bottom + system.respond(targets - present)
         floored, unmet = self._floored(bottom, targets, self._held)
         if crowded := unmet:

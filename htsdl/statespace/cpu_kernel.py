@@ -18,7 +18,8 @@ Array = np.ndarray
 Sparse = tuple[Array, Array, Array]
 _compiled = njit(cache=True, nogil=True, error_model="numpy")
 # Without reference counts, a call that passes arrays costs no atomic operations.
-_inner: Any = njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_INNER: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_inner: Any = njit(error_model="numpy", **_INNER)
 
 
 @_inner

@@ -90,7 +90,8 @@ def kalman_filter(model: StateSpace, values: Tensor) -> Filtered:
     model = model.during(0, length)
     state = expanded(model.start, count)
     peak = [values.new_zeros(count)] * size
-    predicted, filtered, corrections = [], [], []
+    predicted, filtered = [], []
+    corrections: list[list[Correction]] = []
     for time in range(length):
         predicted.append(state)
         design, noise, centred = at(model.design, time), at(model.noise, time), values[:, time] - at(model.offset, time)

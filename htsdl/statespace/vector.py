@@ -12,6 +12,8 @@ from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 8
+# Compiled code calls an intrinsic without its first argument, which the declared type does not know.
+_intrinsic: Any = intrinsic
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
@@ -47,7 +49,7 @@ def _operands(context: Any, builder: Any, signature: Any, arguments: Any) -> lis
     return vectors
 
 
-@intrinsic
+@_intrinsic
 def get(typing: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=8)
@@ -55,7 +57,7 @@ def get(typing: Any, array: Any, index: Any) -> Any:
     return _vector(array, index), generate
 
 
-@intrinsic
+@_intrinsic
 def put(typing: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
@@ -64,12 +66,12 @@ def put(typing: Any, array: Any, index: Any, value: Any) -> Any:
     return types.none(array, index, _vector), generate
 
 
-@intrinsic
+@_intrinsic
 def zero(typing: Any) -> Any:
     return _vector(), lambda *_: _VECTOR([0.0] * LANES)
 
 
-@intrinsic
+@_intrinsic
 def where_above(typing: Any, value: Any, bound: Any, then: Any, otherwise: Any) -> Any:
     """`then` in the lanes where `value > bound`, which is never so for NaN, and `otherwise` in the rest."""
 
@@ -81,7 +83,7 @@ def where_above(typing: Any, value: Any, bound: Any, then: Any, otherwise: Any) 
 
 
 def _arithmetic(instruction: str, *operators: Any) -> None:
-    @intrinsic
+    @_intrinsic
     def apply(typing: Any, left: Any, right: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             operands = _operands(context, builder, signature, arguments)
