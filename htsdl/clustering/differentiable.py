@@ -31,11 +31,11 @@ class Differentiable(Multilevel):
 
     steps: int = 200
     batch_size: int = 128
-    learning_rate: float = 0.1
+    learning_rate: float = 0.2
     warm_iter: int = 0
     max_children: int = 32
     blur: float = 0.05
-    measure_fuzziness: float = 1.05
+    measure_fuzziness: float = 1.01
 
     history_: list[tuple[int, float]] = field(init=False, default_factory=list, repr=False)
     _trained: bool = field(init=False, default=False, repr=False)
@@ -152,7 +152,8 @@ class _Objective(nn.Module):
             nodes = levels[level] = Nodes(level, Series(each["values"], each["lengths"]), each["lengths"] > 0)
             if "child" in each:
                 nodes.child, nodes.parents = levels[int(each["child"])], each["parents"]
-        results = self.layer(list(levels.values()))
+        # Nearly hard shares have rare, huge gradients, and the hard objective that they stand for has none.
+        results = self.layer(list(levels.values()), hold_measures=True)
         costs, spreads = (
             torch.stack([getattr(results[k], name)[each["examples"]] * each["weights"] for k, each in batch.items()])
             for name in ("cost", "spread")

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from htsdl.clustering.series import Divergence, Series
+from htsdl.clustering.shards import Shards
 from htsdl.clustering.transport import transport_plans, wasserstein
 from htsdl.softdtw.barycenter import barycenters
 
@@ -28,9 +29,16 @@ class MeasureSpace:
     """
 
     def __init__(
-        self, masses: Tensor, support: Tensor, divergence: Divergence, n_atoms: int, steps: int, solver: str
+        self,
+        masses: Tensor,
+        support: Tensor,
+        divergence: Divergence,
+        n_atoms: int,
+        steps: int,
+        solver: str,
+        shards: Shards | None = None,
     ) -> None:
-        self.support, self.divergence = support, divergence
+        self.support, self.divergence, self.shards = support, divergence, shards or Shards()
         self.n_atoms, self.steps, self.solver = n_atoms, steps, solver
         # Sorting one number a row is far quicker than sorting rows.
         mixer = torch.rand(masses.shape[1], dtype=torch.float64, generator=torch.Generator().manual_seed(0))
@@ -69,7 +77,7 @@ class MeasureSpace:
             band=self.divergence.band,
             steps=self.steps,
         )
-        return atoms.means.reshape(centres.shape)
+        return self.shards.agreed(atoms.means.reshape(centres.shape))
 
     def between(self, centres: Tensor) -> Tensor:
         count, atoms = len(centres), centres.flatten(0, 1)

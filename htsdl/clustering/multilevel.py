@@ -53,4 +53,6 @@ class Multilevel(Levelwise):
         members.scatter_(1, child.labels[:, None], child.observed[:, None].double())
         masses = measures(members, nodes.parents, len(nodes.series))[rows]
         n_atoms = max(1, min(self.max_atoms, round(int(child.observed.sum()) / max(1, int(nodes.observed.sum())))))
-        return MeasureSpace(masses, support, self.divergence, n_atoms, self.barycenter_steps, self.transport)
+        return MeasureSpace(
+            masses, support, self.divergence, n_atoms, self.barycenter_steps, self.transport, self._shards
+        )

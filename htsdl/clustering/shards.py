@@ -33,6 +33,10 @@ class Shards:
         dist.all_reduce(total)
         return total
 
+    def agreed(self, value: Tensor) -> Tensor:
+        """Rank zero's version of something that all compute, since a GPU's sums differ from one run to the next."""
+        return self.sum(value if self.rank == 0 else value.new_zeros(value.shape))
+
     def gather(self, local: Tensor, count: int) -> Tensor:
         """All `count` rows, from each rank's own."""
         if self.size == 1:

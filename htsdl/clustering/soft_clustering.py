@@ -35,7 +35,7 @@ class SoftClusters(nn.Module):
     """One level's clusters: `barycenters` `[cluster, time]` and, above the bottom, `atoms` `[cluster, atom, time]`.
 
     `blur` is the weight of the entropy in the transport, in units of the divergence. A parent's measure counts its
-    children by Eq. 7 at `measure_fuzziness`, which is near one so as to stay close to the hard counts of Eq. 4.
+    children by Eq. 7 at `measure_fuzziness`: nearer one is nearer the hard counts of Eq. 4, with rougher gradients.
     """
 
     def __init__(
@@ -45,7 +45,7 @@ class SoftClusters(nn.Module):
         gamma: float = 1.0,
         band: int | None = None,
         fuzziness: float = 1.5,
-        measure_fuzziness: float = 1.05,
+        measure_fuzziness: float = 1.25,
         blur: float = 1.0,
     ) -> None:
         super().__init__()
@@ -88,7 +88,7 @@ class SoftClustering(nn.Module):
         self.levels = nn.ModuleDict({str(level): clusters for level, clusters in levels.items()})
 
     @classmethod
-    def of(cls, clusterer: Levelwise, blur: float = 0.05, measure_fuzziness: float = 1.05) -> SoftClustering:
+    def of(cls, clusterer: Levelwise, blur: float = 0.05, measure_fuzziness: float = 1.25) -> SoftClustering:
         """Start from a fitted clusterer. Here `blur` is a share of each level's mean ground cost."""
         levels = {}
         for level, means in enumerate(clusterer.barycenters_):
@@ -107,13 +107,14 @@ class SoftClustering(nn.Module):
             raise TypeError(f"Level {level} holds a {type(clusters).__name__}, not SoftClusters.")
         return clusters
 
-    def forward(self, levels: Sequence[Nodes]) -> dict[int, SoftLevel]:
-        """`levels` come finest first."""
+    def forward(self, levels: Sequence[Nodes], hold_measures: bool = False) -> dict[int, SoftLevel]:
+        """`levels` come finest first. With `hold_measures`, no gradient passes through the children's shares."""
         results: dict[int, SoftLevel] = {}
         for nodes in levels:
             masses = support = None
             if (child := nodes.child) is not None:
                 shares = results[child.level].shares * child.observed[:, None]
+                shares = shares.detach() if hold_measures else shares
                 masses, below = measures(shares, nodes.parents, len(nodes.series)), self.at(child.level)
                 # Eq. 6 would draw an upper level's barycenters together, as it has no term that holds them in place.
                 support = below.barycenters if below.atoms is None else below.barycenters.detach()

@@ -12,7 +12,7 @@ from htsdl.hierarchy.formula import parse_structure
 from htsdl.hierarchy.hierarchy import Hierarchy
 
 BRANCHES = {2: {"series": 4}, 4: {"branch": 2, "twig": 2, "series": 2}}
-SPACING = 0.3
+SPACING = 0.35
 _BURN_IN = 50
 
 

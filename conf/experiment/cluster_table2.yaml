@@ -1,0 +1,11 @@
+# @package _global_
+# Table 2 of Han et al.: four clusterers on simulated hierarchies of four levels.
+study:
+  _target_: htsdl.experiments.arma_clustering.ArmaClustering
+  levels: 4
+  seeds: 10
+  members: 30
+  lengths: [80, 300]
+  methods: [dtcr, levelwise, concat, hts_cluster]
+  dtcr_hidden: [16, 8, 8]
+  dtcr_steps: 40
