@@ -227,7 +227,7 @@ class Hierarchy:
         return np.array(indices, dtype=np.int64)
 
     def select(self, levels: int | str | Sequence[int | str] | None = None, **keys: Any) -> np.ndarray:
-        """The positions of the nodes in `levels` whose `keys` have these values, or one of them: `state=["CA", "TX"]`."""
+        """The positions of the nodes in `levels` whose `keys` have one of these values: `state=["CA", "TX"]`."""
         chosen = np.ones(self.n_nodes, dtype=bool)
         if levels is not None:
             listed = [levels] if isinstance(levels, int | np.integer | str) else levels

@@ -50,7 +50,7 @@ def segments(names: Sequence[str], characters: Sequence[int | Sequence[int]]) ->
 
 
 def groupings(groups: Any) -> tuple[pd.DataFrame, Structure]:
-    """A key and a level for each grouping. A further key, `series`, numbers bottom series that they do not tell apart."""
+    """A key and a level for each grouping. Where they leave bottom series alike, a key `series` numbers them."""
     try:
         if not isinstance(groups, Mapping | pd.DataFrame):
             rows = groups if pd.api.types.is_list_like(groups[0]) else [groups]

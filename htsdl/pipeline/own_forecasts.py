@@ -147,7 +147,7 @@ def _history(table: NodeTable) -> Tensor:
 
 
 def _deviation(table: NodeTable, model: str) -> Tensor | None:
-    """The standard deviation that the outermost interval or quantiles of `model` imply for a normal, if there are any."""
+    """The standard deviation that the outermost interval or quantiles of `model` imply for a normal, if any."""
     bounds = {}
     for name, values in table.values.items():
         if (found := _INTERVAL.fullmatch(name)) and found["model"] == model:

@@ -78,9 +78,12 @@ def standardise(residuals: Tensor, centre: bool = False) -> tuple[Tensor, Tensor
 
     A variance divides by its own series' count, and is NaN where that is zero.
     """
-    observed = residuals.isfinite()
-    count = observed.sum(1)
-    unit = residuals.detach().double().nan_to_num(0.0, 0.0, 0.0)
+    residuals = residuals.detach().double()
+    unit = residuals.nan_to_num(0.0, 0.0, 0.0)
+    # Only rows with holes are searched for them, which saves several passes over a large array.
+    holed = (~residuals.sum(1).isfinite()).nonzero()[:, 0]
+    observed = torch.ones_like(unit, dtype=torch.bool).index_copy_(0, holed, residuals[holed].isfinite())
+    count = torch.full((len(unit),), unit.shape[1], device=unit.device).index_copy_(0, holed, observed[holed].sum(1))
     if centre:
         before = unit.norm(dim=1)
         unit.sub_(torch.where(count > 1, unit.sum(1) / count, 0.0)[:, None]).masked_fill_(~observed, 0.0)
@@ -124,7 +127,7 @@ def shrunk(
         share = shrinkage_intensity(unit, observed, hierarchy.owner)[torch.from_numpy(hierarchy.owner)]
     else:
         share = torch.full_like(variance, intensity)
-    share = torch.where(unit.any(1), share.clamp(min=LEAST_SHRINKAGE), 1.0)
+    share = torch.where(unit.norm(dim=1) > 0, share.clamp(min=LEAST_SHRINKAGE), 1.0)
     if (share == 1).all():
         return Covariance(variance)
     return Covariance(share * variance, unit.mul_(((1 - share) * variance).sqrt()[:, None]))
@@ -140,7 +143,7 @@ def shrinkage_intensity(unit: Tensor, observed: Tensor, owner: np.ndarray) -> Te
     blocks = Blocks(owner, sizes, unit.device)
     intensity = unit.new_ones(len(sizes))
     for owners, z, seen in zip(blocks.owners, blocks.pack(unit), blocks.pack(observed)):
-        n = seen.any(1).sum(1).double()
+        n = seen.view(torch.uint8).amax(1).sum(1).double()
         gram = z @ z.mT if z.shape[1] < z.shape[2] else z.mT @ z
         squares = z.square()
         correlation = gram.square().sum((1, 2)) - squares.sum(2).square().sum(1)

@@ -1,5 +1,7 @@
 """Solving with a fixed symmetric positive definite matrix, differentiably in the right-hand side."""
 
+from contextlib import suppress
+
 import numpy as np
 import scipy.sparse as sp
 import torch
@@ -7,9 +9,13 @@ from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from htsdl.errors import HtsdlError
+from htsdl.reconciliation.substitution import substitute
 
 _DENSE_ON_CPU = 300
 _DENSE_ON_GPU = 8192
+# Rounding in a large singular matrix can exceed the first ridge.
+_RIDGE_GROWTH = (1, 1e2, 1e4)
+_INDEFINITE = "The covariance is not positive semi-definite. Give a valid one, or residuals instead."
 
 
 class Factorisation:
@@ -32,21 +38,28 @@ class Factorisation:
 
     def _factorise_dense(self, matrix: np.ndarray, shift: np.ndarray, device: torch.device) -> None:
         scaled = torch.from_numpy(matrix * self._scale * self._scale[:, None]).to(device)
-        # Rounding in a large singular matrix can exceed the first ridge.
-        for growth in (1, 1e2, 1e4):
+        for growth in _RIDGE_GROWTH:
             scaled.diagonal().add_(torch.from_numpy(shift).to(device), alpha=growth)
             self._cholesky, failed = torch.linalg.cholesky_ex(scaled)
             if not failed:
                 return
-        raise HtsdlError("The covariance is not positive semi-definite. Give a valid one, or residuals instead.")
+        raise HtsdlError(_INDEFINITE)
 
     def _factorise_sparse(self, matrix: sp.csr_matrix, shift: np.ndarray) -> None:
         # Eliminating the least connected nodes first leaves a tree with no fill and a crossed structure with little,
         # whereas the general orderings spend most of their time on the nearly full rows of the top levels.
-        self._order = np.argsort(np.diff(matrix.indptr), kind="stable")
-        scale = sp.diags(self._scale).tocsr()[self._order]
-        scaled = scale @ matrix @ scale.T + sp.diags(shift[self._order])
-        self._lu = splu(scaled.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        order = np.argsort(np.diff(matrix.indptr), kind="stable")
+        scale = sp.diags(self._scale).tocsr()[order]
+        scaled = (scale @ matrix @ scale.T).tocsc()
+        for growth in _RIDGE_GROWTH:
+            shifted = scaled + sp.diags(growth * shift[order], format="csc")
+            with suppress(RuntimeError):
+                lu = splu(shifted, permc_spec="NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
+                self._pivots = lu.U.diagonal()
+                if (self._pivots > 0).all() and (lu.perm_r == lu.perm_c).all():
+                    self._lower, self._order = lu.L, order[np.argsort(lu.perm_c)]
+                    return
+        raise HtsdlError(_INDEFINITE)
 
     def solve(self, right: Tensor) -> Tensor:
         """The solution for each column of float64 `right` `[row, column]`."""
@@ -57,8 +70,9 @@ class Factorisation:
             scale = torch.from_numpy(self._scale).to(right.device)[:, None]
             return torch.cholesky_solve(right * scale, self._cholesky.to(right.device)) * scale
         scale = self._scale[self._order, None]
-        solution = np.empty(right.shape)
-        solution[self._order] = self._lu.solve(right.cpu().numpy()[self._order] * scale) * scale
+        solution, ordered = np.empty(right.shape), np.multiply(right.cpu().numpy()[self._order], scale, order="C")
+        substitute(self._lower.indptr, self._lower.indices, self._lower.data, self._pivots, ordered)
+        solution[self._order] = ordered * scale
         return torch.from_numpy(solution).to(right.device)
 
 

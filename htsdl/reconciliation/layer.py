@@ -48,7 +48,7 @@ class ReconciliationLayer(nn.Module):
         n = self.hierarchy.n_nodes
         if base.ndim < 2 or base.shape[-2] != n or log_variance.shape != (n,):
             raise HtsdlError(
-                f"The layer got forecasts of shape {tuple(base.shape)} and weights of shape {tuple(log_variance.shape)}. "
+                f"The forecasts have shape {tuple(base.shape)} and the weights {tuple(log_variance.shape)}. "
                 f"They must be [..., {n}, step] and [{n}]."
             )
         with torch.autocast(base.device.type, enabled=False):
@@ -69,7 +69,7 @@ class ReconciliationLayer(nn.Module):
         return known[1]
 
     def __getstate__(self) -> dict[str, Any]:
-        # A sparse factorisation cannot be copied or sent to another process.
+        # The factorisation is large, tied to a device and quick to rebuild.
         return super().__getstate__() | {"_factorised": None}
 
 

@@ -46,9 +46,13 @@ class Learned(VarianceWLS):
         start = super().covariance(hierarchy, evidence).diagonal
         with torch.inference_mode(False), torch.enable_grad():
             levels, nodes = self._train(hierarchy, start, self._validation_errors(evidence))
-        self.levels_ = dict(zip((level.name for level in hierarchy.levels), levels.tolist()))
-        self.ids_, self.nodes_ = hierarchy.ids, nodes.cpu().numpy()
+        self.adopt(hierarchy, levels, nodes)
         return self.prepare(hierarchy, evidence)
+
+    def adopt(self, hierarchy: Hierarchy, levels: Tensor, nodes: Tensor) -> None:
+        """Keep the logarithms of factors, `[level]` and `[node]`, wherever they were trained."""
+        self.levels_ = dict(zip((level.name for level in hierarchy.levels), levels.tolist()))
+        self.ids_, self.nodes_ = hierarchy.ids, nodes.detach().double().cpu().numpy()
 
     def prepare(self, hierarchy: Hierarchy, evidence: Evidence) -> Reconciliation:
         if not self.levels_:

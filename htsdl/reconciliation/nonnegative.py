@@ -43,13 +43,7 @@ class NonNegative:
         self.projection, self.hierarchy = projection, projection.hierarchy
         self.tolerance, self.max_iterations, self.max_seconds = tolerance, max_iterations, max_seconds
         self.convergence = Convergence()
-        covariance = projection.covariance
-        variance = covariance.diagonal.detach()
-        if covariance.factor is not None:
-            variance = variance + covariance.factor.norm(dim=1).square()
-        if covariance.matrix is not None:
-            variance = variance + torch.tensor(covariance.matrix.diagonal(), device=variance.device)
-        self._scale = variance[self.hierarchy.n_upper :, None].sqrt()
+        self._scale = projection.variance[self.hierarchy.n_upper :, None].sqrt()
 
     def __call__(self, base: Tensor) -> Tensor:
         reconciled = self.solve(base)
@@ -88,29 +82,31 @@ class NonNegative:
         weight = self._scale / largest_by_owner(free.abs(), self.hierarchy, self.hierarchy.n_upper).clamp(min=1e-300)
         result, columns = torch.empty_like(free), torch.arange(free.shape[1], device=free.device)
         value, multiplier = free / self._scale, torch.zeros_like(free)
+        stuck, worst = torch.zeros_like(columns, dtype=torch.bool), 0.0
         for iteration in range(self.max_iterations + 1):
             violation = (torch.minimum(multiplier, value).abs_() * weight).amax(0)
-            done = violation <= self.tolerance
-            last = bool(done.all()) or iteration == self.max_iterations or time.monotonic() > self._deadline
-            if last or done.any():
+            out_of_time = iteration == self.max_iterations or time.monotonic() > self._deadline
+            done = (violation <= self.tolerance) | stuck | out_of_time
+            if done.any():
+                worst = max(worst, float(violation[done].max()))
                 result[:, columns] = torch.where(multiplier > value, 0.0, value * self._scale).clamp_(min=0)
                 columns, value, multiplier, weight = (each[..., ~done] for each in (columns, value, multiplier, weight))
-            if last:
+            if done.all():
                 break
-            self._newton_step(value, multiplier, violation[~done])
+            # Fixed nodes make V singular. The damping fades, so that convergence stays fast.
+            fading = max(1e-2 * 0.5**iteration, 1e-8) if len(self.projection.fixed) else 0.0
+            stuck = self._newton_step(value, multiplier, fading * violation[~done].clamp(max=1.0))
         before = self.convergence
         self.convergence = Convergence(
-            before.converged and bool(done.all()),
+            before.converged and worst <= self.tolerance,
             max(before.iterations, iteration),
-            max(before.violation, float(violation.max())),
+            max(before.violation, worst),
         )
         return result
 
-    def _newton_step(self, value: Tensor, multiplier: Tensor, violation: Tensor) -> None:
-        """Improve `multiplier` and the forecasts `value` that follow from it, in place."""
+    def _newton_step(self, value: Tensor, multiplier: Tensor, damping: Tensor) -> Tensor:
+        """Improve `multiplier` and the forecasts `value` that follow, in place. Say which columns are stuck."""
         active = (multiplier > value).double()
-        # Fixed nodes make V singular. The damping fades with the violation, so convergence stays fast.
-        damping = 1e-2 * violation.clamp(max=1.0) if len(self.projection.fixed) else torch.zeros_like(violation)
         direction = _conjugate_gradients(
             lambda x: self._respond(x).mul_(active).addcmul_(x, damping), -value * active, 0.03, 50, self._deadline
         )
@@ -125,6 +121,9 @@ class NonNegative:
             direction *= torch.where(accepted, 1.0, 0.3)
         multiplier += step * accepted
         value += change * accepted
+        # Pushing harder and moving nothing is the proof that the fixed nodes allow no non-negative forecast.
+        pushing = (step >= -1e-6 * step.amax(0)).all(0) & (change.norm(dim=0) < 1e-8 * step.norm(dim=0)) & (damping > 0)
+        return pushing | ~accepted | (slope == 0)
 
     def _pull_back(self, gradient: Tensor, active: Tensor) -> Tensor:
         """The transpose of `b = b0 - V[:, A] V[A, A]^-1 b0[A]`, for the series `A` that are held at zero."""

@@ -103,13 +103,18 @@ class Projection:
             return adjustment
         for _ in range(2):
             adjustment = adjustment + self._close_once(gaps - self._constraints(adjustment))
-        return adjustment.index_fill(0, torch.from_numpy(self.fixed).to(gaps.device), 0.0)[self.hierarchy.n_upper :]
+        return adjustment[self.hierarchy.n_upper :]
+
+    def _unless_fixed(self, change: Tensor) -> Tensor:
+        """`change` `[bottom, column]` without the rounding that is all it holds for fixed series."""
+        held = self.fixed[self.fixed >= self.hierarchy.n_upper] - self.hierarchy.n_upper
+        return change.index_fill(0, torch.from_numpy(held).to(change.device), 0.0) if len(held) else change
 
     def bottom(self, base: Tensor) -> Tensor:
         """The reconciled `[bottom, column]` for float64 `[node, column]`."""
         if not self.hierarchy.n_upper:
             return base
-        return base[self.hierarchy.n_upper :] - self._close(self._gaps(base))
+        return base[self.hierarchy.n_upper :] - self._unless_fixed(self._close(self._gaps(base)))
 
     def __call__(self, base: Tensor) -> Tensor:
         reconciled = self.propagate(base, base)
@@ -129,10 +134,20 @@ class Projection:
         moved = ~((reconciled - base)[..., self.fixed, :].abs() <= tolerance)
         if moved.any():
             names = self.hierarchy.ids[self.fixed[moved.movedim(-2, 0).flatten(1).any(1).cpu().numpy()]]
+            remedy = "Fix fewer nodes, or correct their forecasts."
+            if self.covariance.factor is not None and (self.covariance.diagonal < 1e-8 * self.variance).any():
+                remedy += " A singular sample covariance can cause this too: mint_shrink avoids that."
             raise HtsdlError(
                 f"The fixed forecasts {fault}: no coherent forecast keeps {', '.join(map(repr, names[:5]))}"
-                f"{', ...' if len(names) > 5 else ''} unchanged. Fix fewer nodes, or correct their forecasts."
+                f"{', ...' if len(names) > 5 else ''} unchanged. {remedy}"
             )
+
+    @cached_property
+    def variance(self) -> Tensor:
+        """`[node]`: the diagonal of `W`."""
+        variance, factor, matrix = self.covariance.diagonal.detach(), self.covariance.factor, self.covariance.matrix
+        variance = variance if factor is None else variance + factor.norm(dim=1).square()
+        return variance if matrix is None else variance + variance.new_tensor(matrix.diagonal())
 
     @cached_property
     def _covariance_parts(self) -> tuple[Callable[[Tensor], Tensor] | None, Blocks, list[Tensor]]:
@@ -151,7 +166,7 @@ class Projection:
             moved += blocks.unpack([f @ (f.mT @ part) for f, part in zip(factors, blocks.pack(push))])
         if not self._constraints.matrix.shape[0]:
             return moved
-        return moved[self.hierarchy.n_upper :] - self._close(self._constraints(moved))
+        return self._unless_fixed(moved[self.hierarchy.n_upper :] - self._close(self._constraints(moved)))
 
 
 def _as_map(matrix: sp.spmatrix | np.ndarray) -> Callable[[Tensor], Tensor]:

@@ -24,6 +24,8 @@ METHODS = {
     "ols": "minimum_trace.OLS",
     "bottom_up": "bottom_up.BottomUp",
     "kalman": "kalman.Kalman",
+    "mint_block": "block_shrinkage.BlockMinT",
+    "sparse_fused": "sparse_fused.SparseFused",
     "top_down": "top_down.TopDown",
     "middle_out": "top_down.MiddleOut",
     "learned": "learned.Learned",
@@ -61,7 +63,7 @@ def reconcile(
     n = hierarchy.n_nodes
     if values.ndim < 2 or values.shape[-2] != n:
         raise HtsdlError(f"base has shape {tuple(values.shape)}, but must be [..., node, step] with {n} nodes.")
-    if not values.isfinite().all():
+    if not values.detach().sum().isfinite() and not values.isfinite().all():
         names = hierarchy.ids[(~values.isfinite()).movedim(-2, 0).flatten(1).any(1).cpu().numpy()]
         raise HtsdlError(f"base is NaN or infinite for nodes {names[:5].tolist()}. Give every node a forecast.")
     steps = values.shape[-1]
@@ -120,6 +122,6 @@ def _checked(name: str, values: Any, base: Tensor, shape: tuple[int | str, ...])
     if tensor.ndim != len(shape) or any(isinstance(n, int) and n != got for n, got in zip(shape, tensor.shape)):
         wanted = ", ".join(map(str, shape))
         raise HtsdlError(f"{name} has shape {tuple(tensor.shape)}, but must be [{wanted}], with a row for each node.")
-    if not tensor.isfinite().any():
+    if not tensor[..., -1:].isfinite().any() and not tensor.isfinite().any():
         raise HtsdlError(f"{name} of shape {tuple(tensor.shape)} holds no finite value. Give some, or leave it out.")
     return tensor

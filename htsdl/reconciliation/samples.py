@@ -25,6 +25,8 @@ _LEAST_SAMPLES = 100
 
 def point_forecast(reconciliation: Reconciliation, hierarchy: Hierarchy, mean: Tensor, floor: bool = False) -> Tensor:
     """The reconciled `[..., node, step]`. With `floor`, negative bottom series become zero and are summed again."""
+    if floor and hasattr(reconciliation, "floored"):
+        return reconciliation.floored(mean)
     if floor and isinstance(reconciliation, Projection) and len(reconciliation.fixed):
         # Summing again would move the fixed nodes.
         return NonNegative(reconciliation)(mean)

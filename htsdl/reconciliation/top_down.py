@@ -104,7 +104,7 @@ class TopDown(Unlearned):
         descent = _descend(hierarchy, root, self._path(hierarchy, start))
         if descent is None:
             raise HtsdlError(
-                f"The levels do not nest one in another, so forecast proportions need a path. {_remedy(hierarchy, start)}"
+                f"The levels do not nest, so forecast proportions need a path. {_remedy(hierarchy, start)}"
             )
         return Disaggregation(hierarchy, roots, partial(_forecast_shares, *descent), self.nonnegative)
 
@@ -142,7 +142,7 @@ class TopDown(Unlearned):
 
 @dataclass
 class MiddleOut(TopDown):
-    """The nodes of `level`, by default the middle one, keep their forecasts. Below it is top-down, and above it sums."""
+    """The nodes of `level`, by default the middle one, keep their forecasts. Below is top-down, and above sums."""
 
     level: int | str | None = None
 
@@ -153,7 +153,7 @@ class MiddleOut(TopDown):
         ancestors = [hierarchy.ancestors(level) for level in levels]
         if not all(map(_nests, ancestors[1:], ancestors)):
             raise HtsdlError(
-                f"The levels do not nest one in another, so none is the middle. Give a level, or a path. {_remedy(hierarchy, 0)}"
+                f"The levels do not nest, so none is the middle. Give a level, or a path. {_remedy(hierarchy, 0)}"
             )
         return levels[(len(levels) - 1) // 2]
 
