@@ -3,9 +3,10 @@ defaults:
   - clusterer: multilevel
   - forecaster: blend
   - adapter: finetune
-  - reconciler: mint_shrink
+  - reconciler: mint_robust
   - trainer: auto
   - logger: csv
+  - end_to_end: null
   - experiment: null
   - override hydra/hydra_logging: none
   - override hydra/job_logging: none

@@ -24,7 +24,7 @@ INPUTS = ("base", "residuals", "data.path", "data.covariates_path", "model", "ov
 
 _FOLDERS = ("out", "workdir")
 _COLUMNS = ("data.structure", "data.time", "data.target", "data.per", "labels")
-_SECTIONS = ("data", "study", *GROUPS)
+_SECTIONS = ("data", "study", "end_to_end", *GROUPS)
 _LITERALS = ("true", "false", "null", "inf", "nan")
 _HEX = "_hex_"
 
@@ -36,7 +36,7 @@ def translate(word: str, sweep: bool) -> str:
     if key.startswith(("hydra.", "hydra/")):
         return word
     _check_key(key)
-    if key in (*GROUPS, "experiment"):
+    if key in (*GROUPS, "end_to_end", "experiment"):
         if not sweep and ("," in text or text.startswith("[")):
             hint = f", or backtest with compare=[{text.strip('[]')}]" if key == "reconciler" else ""
             raise HtsdlError(f"{word} names several. Add -m to sweep over {text.strip('[]')}{hint}.")
@@ -152,4 +152,4 @@ def _check_key(key: str) -> None:
 def _keys() -> Collection[str]:
     config = yaml.safe_load((resources.files("htsdl.conf") / "config.yaml").read_text("utf-8"))
     plain = [key for key in config if key not in ("defaults", "hydra", *_SECTIONS)]
-    return [*(f"data.{key}" for key in config["data"]), *plain, *GROUPS, "experiment"]
+    return [*(f"data.{key}" for key in config["data"]), *plain, *GROUPS, "end_to_end", "experiment"]

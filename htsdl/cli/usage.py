@@ -20,6 +20,7 @@ KEYS = {
     "horizon": "horizon=N             steps to forecast (one season)",
     "quantiles": "quantiles=[0.1,0.9]   the quantile columns ([0.1,0.5,0.9])",
     "overrides": "overrides=FILE        keys, date and value that pin nodes; smooth=true bends earlier dates too",
+    "end_to_end": "end_to_end=crps       train the stages together, with forecaster=deepar or lstnet",
     "windows": "windows=N stride=N    test windows (3), and steps between their origins (the horizon)",
     "compare": "compare=[ols,none]    more reconcilers to score on the same base forecasts",
     "labels": "labels=COLUMN         known labels, against which the clusters are scored",
@@ -36,7 +37,7 @@ class Command:
     keys: tuple[str, ...]
 
 
-_FITTING = ("data", "horizon", "quantiles", "temporal", "seed", "workdir", *GROUPS)
+_FITTING = ("data", "horizon", "quantiles", "temporal", "seed", "workdir", "end_to_end", *GROUPS)
 _WRITING = ("out", "format")
 
 COMMANDS = {

@@ -39,6 +39,5 @@ class DeepAR(NeuralForecaster):
         lags = sorted(lag for lag in {*range(1, 8), *seasonal} if 0 < lag <= reach)
         return DeepARNetwork(layout, lags, self.hidden_size, self.layers, self.dropout)
 
-    @property
-    def sample_paths(self) -> int:
+    def _paths(self) -> int:
         return self.paths

@@ -15,7 +15,7 @@ class DeepARNetwork(Network):
     """
 
     def __init__(self, layout: Layout, lags: list[int], hidden_size: int, layers: int, dropout: float) -> None:
-        super().__init__()
+        super().__init__(layout.horizon)
         self.model = DeepARModel(
             freq="",
             context_length=layout.context,
@@ -41,7 +41,7 @@ class DeepARNetwork(Network):
         inputs, _ = self.inputs(windows, windows.standardise(windows.actual[:, :-1]))
         return Output.of(self._head(self.model.rnn(inputs)[0][:, -steps:], inputs[:, -steps:]), windows)
 
-    def forecast(self, windows: Windows, steps: int, paths: int) -> tuple[Tensor, Tensor]:
+    def _unroll(self, windows: Windows, steps: int, paths: int) -> tuple[Tensor, Tensor]:
         """Each path feeds back its own draws. The moments are those of the mixture of the paths' distributions."""
         inputs, static = self.inputs(windows)
         hidden, state = self.model.rnn(inputs)

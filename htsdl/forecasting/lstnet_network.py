@@ -17,7 +17,7 @@ class LSTNetNetwork(Network):
     def __init__(
         self, layout: Layout, channels: int, kernel_size: int, hidden_size: int, skip_size: int, dropout: float
     ) -> None:
-        super().__init__()
+        super().__init__(layout.horizon)
         self.context, self.kernel_size = layout.context, kernel_size
         self.skip = min(layout.season if layout.season > 1 else 2, layout.context)
         self.convolution = nn.Conv1d(1 + layout.n_features, channels, kernel_size)

@@ -83,21 +83,25 @@ class Output:
     def draw(self, mean: Tensor, deviation: Tensor, noise: Tensor) -> Tensor:
         """Values to feed back: counts are sampled, and the rest lie `noise` deviations from their means."""
         values = mean + deviation * noise
-        if self.windows.is_count.any():
-            values = torch.where(self.windows.is_count[:, None], self._counts().sample(), values)
+        if len(noise) > 1 and self.windows.is_count.any():
+            counts = self._counts()
+            counts = NegativeBinomial(counts.total_count.expand_as(values), logits=counts.logits, validate_args=False)
+            values = torch.where(self.windows.is_count[:, None], counts.sample(), values)
         return values
 
 
 class Network(torch.nn.Module):
     """`forward` gives the distribution of each step, knowing the actual values before that step if it can use them.
 
-    `skew_share` is how far forecasts move from the location toward the learned mean.
+    `skew_share` is how far forecasts move from the location toward the learned mean. `widening` `[step]` is the
+    logarithm of a factor on their deviations, which only end-to-end training moves from zero.
     """
 
     skew_share: Tensor
 
-    def __init__(self) -> None:
+    def __init__(self, horizon: int) -> None:
         super().__init__()
+        self.widening = torch.nn.Parameter(torch.zeros(horizon))
         self.register_buffer("skew_share", torch.ones(()))
 
     def forward(self, windows: Windows) -> Output:
@@ -107,6 +111,13 @@ class Network(torch.nn.Module):
         return self(windows).loss()
 
     def forecast(self, windows: Windows, steps: int, paths: int) -> tuple[Tensor, Tensor]:
-        """The mean and deviation `[window, step]` from the past alone, differentiably, over `paths` sample paths."""
+        """The mean and deviation `[window, step]` from the past alone, differentiably, over `paths` sample paths.
+
+        A single path feeds back the mean.
+        """
+        mean, deviation = self._unroll(windows, steps, paths)
+        return mean, deviation * self.widening[:steps].exp()
+
+    def _unroll(self, windows: Windows, steps: int, paths: int) -> tuple[Tensor, Tensor]:
         mean, deviation = self(windows).moments(self.skew_share)
         return mean[:, :steps], deviation[:, :steps]

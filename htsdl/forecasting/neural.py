@@ -57,6 +57,7 @@ class NeuralForecaster:
     weights_: Weights = field(default_factory=dict, init=False, repr=False)
     held_out_weights_: Weights = field(default_factory=dict, init=False, repr=False)
     steps_: int = field(default=0, init=False, repr=False)
+    paths_: int = field(default=1, init=False, repr=False)
 
     def __post_init__(self) -> None:
         check_counts("forecaster", hidden_size=self.hidden_size, batch_size=self.batch_size, patience=self.patience)
@@ -78,10 +79,11 @@ class NeuralForecaster:
         self.learn(series, horizon, runtime)
         return self.predict(series, horizon)
 
-    def learn(self, series: SeriesBatch, horizon: int, runtime: Runtime) -> None:
-        """Train, without forecasting."""
+    def learn(self, series: SeriesBatch, horizon: int, runtime: Runtime, refit: bool = True) -> None:
+        """Train, without forecasting. `refit=False` leaves that step to the caller."""
         length, name = series.values.shape[1], type(self).__name__.lower()
         self.layout_, self.held_out_ = self._lay_out(series, horizon), self.held_out(length, horizon)
+        self.paths_ = self._paths()
         cutter, cut, repeats = self.cutter(series, horizon), length - self.held_out_, _repeats(series.level)
         if not len(WindowExamples(cutter, 0, cut)):
             cut, self.held_out_ = length, 0
@@ -112,7 +114,7 @@ class NeuralForecaster:
         self._choose_skew(network, series, cutter, horizon)
         self.weights_ = self.held_out_weights_ = weights_of(network)
         self.steps_ = history.steps
-        if spare:
+        if spare and refit:
             schedule = replace(schedule, steps=min(spare, max(50, history.best_step // 2)))
             everything = WindowExamples(cutter, 0, length, repeats)
             self.steps_ += train(network, everything, None, runtime, schedule, f"{name}_refit").steps
@@ -125,9 +127,9 @@ class NeuralForecaster:
         # With nothing held out, errors within the sample are all that there is.
         columns = range(max(length - min(self.held_out_ or _RESIDUALS, _RESIDUALS), 0), length)
         origins = self._origins(length, horizon)
-        forecast = _at(final, cutter, [length], horizon, self.sample_paths)
+        forecast = _at(final, cutter, [length], horizon, self.paths_)
         one_step = _at(held_out, cutter, columns, 1, 1)
-        past = _at(held_out, cutter, origins, horizon, min(4, self.sample_paths))
+        past = _at(held_out, cutter, origins, horizon, min(4, self.paths_))
         calibrated = ~cutter.is_count & (self.held_out_ > 0)
         return base_forecast(series, forecast, one_step, past, origins, calibrated)
 
@@ -137,9 +139,15 @@ class NeuralForecaster:
         network = self.network(self.weights_).to(series.values.device)
         return _at(network, self.cutter(series, 1), origins, 1, 1).mean[..., 0].nan_to_num(0.0)
 
-    @property
-    def sample_paths(self) -> int:
-        return 1
+    @torch.no_grad()
+    def follow_the_mean(self, series: SeriesBatch) -> None:
+        """From now on feed back the mean alone, and widen each step by as much as the sample paths did."""
+        layout, length = self.layout, series.values.shape[1]
+        network, cutter = self.network(self.weights_).to(series.values.device), self.cutter(series, layout.horizon)
+        sampled, single = (_at(network, cutter, [length - self.held_out_], layout.horizon, n) for n in (self.paths_, 1))
+        network.widening += (sampled.deviation / single.deviation)[0].log().nanmedian(0).values.nan_to_num(0.0)
+        self.weights_ = self.held_out_weights_ = weights_of(network)
+        self.paths_ = 1
 
     def held_out(self, length: int, horizon: int) -> int:
         """How many of the last columns are kept out of training."""
@@ -154,13 +162,13 @@ class NeuralForecaster:
     def network(self, weights: Weights) -> Network:
         """The network with these weights, on the CPU and in evaluation mode."""
         with seeded(0):
-            network = self._build(self._layout())
+            network = self._build(self.layout)
         network.load_state_dict(weights)
         return network.eval()
 
     def cutter(self, series: SeriesBatch, horizon: int) -> WindowCutter:
         """Windows of `series` as the fitted network takes them."""
-        layout, covariates = self._layout(), series.covariates
+        layout, covariates = self.layout, series.covariates
         if horizon > layout.horizon:
             raise HtsdlError(f"The network was trained for {layout.horizon} steps, not {horizon}. Fit it again.")
         if (found := 0 if covariates is None else covariates.shape[2]) != layout.n_covariates:
@@ -187,7 +195,7 @@ class NeuralForecaster:
         forecasts = []
         for share in (0.0, 1.0):
             network.skew_share.fill_(share)
-            forecasts.append(_at(network, cutter, origins, horizon, min(2, self.sample_paths)).mean)
+            forecasts.append(_at(network, cutter, origins, horizon, min(2, self.paths_)).mean)
         shares = torch.linspace(0, 1, 5).to(series.values)
         actual = PastForecasts(tuple(origins), forecasts[0]).actuals(series.values)
         errors = (actual - torch.lerp(*forecasts, shares[:, None, None, None])).nan_to_num(0.0)
@@ -222,7 +230,8 @@ class NeuralForecaster:
         n_covariates = 0 if series.covariates is None else series.covariates.shape[2]
         return Layout(calendar, horizon, context, past, season, cycles, n_covariates, int(series.level.max()) + 1)
 
-    def _layout(self) -> Layout:
+    @property
+    def layout(self) -> Layout:
         if self.layout_ is None:
             raise HtsdlError("The network has not been trained. Call fit first.")
         return self.layout_
@@ -233,6 +242,9 @@ class NeuralForecaster:
 
     def _build(self, layout: Layout) -> Network:
         raise NotImplementedError
+
+    def _paths(self) -> int:
+        return 1
 
 
 def weights_of(network: torch.nn.Module) -> Weights:

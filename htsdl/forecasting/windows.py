@@ -16,6 +16,7 @@ N_STATIC = 5
 # Standardised inputs are cut off here, so that one spike cannot saturate a network.
 LIMIT = 12.0
 _PROFILE_DECAY = 0.85
+_LAPS_A_BLOCK = 64
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,11 @@ class WindowCutter:
         self.covariates = None
         if series.covariates is not None:
             self.covariates = pad(_standardised(series.covariates[:, : values.shape[1] + after]), (0, 0, before, after))
+
+    def at(self, origin: int) -> Windows:
+        """Every series' window at one origin."""
+        rows = torch.arange(len(self.count), device=self.count.device)
+        return self(rows, torch.full_like(rows, origin))
 
     def __call__(self, rows: Tensor, origins: Tensor) -> Windows:
         """One window for each pair of `rows` and `origins`."""
@@ -197,17 +203,21 @@ def _profile(known: Tensor, observed: Tensor, season: int) -> Tensor:
     weight = (observed & (count > 0.75 * season)).double()
     excess = (known - trailing(known) / count.clamp(min=1)) * weight
     laps = pad(torch.stack([excess, weight]), (0, -length % season)).unflatten(2, (-1, season))
-    sums = [torch.zeros_like(laps[:, :, 0])]
-    for lap in laps.unbind(2):
-        sums.append(_PROFILE_DECAY * sums[-1] + lap)
-    total, weight = torch.cat(sums, 2)
+    age = torch.arange(_LAPS_A_BLOCK + 1, dtype=laps.dtype, device=laps.device)
+    decay = (_PROFILE_DECAY ** (age[:, None] - age).clamp(min=0)).tril()
+    sums = [torch.zeros_like(laps[:, :, :1])]
+    for block in laps.split(_LAPS_A_BLOCK, 2):
+        size = block.shape[2] + 1
+        sums.append(decay[1:size, :size] @ torch.cat([sums[-1][:, :, -1:], block], 2))
+    total, weight = torch.cat(sums, 2).flatten(2)
     # The half shrinks a profile that rests on one or two seasons.
     return (total / (weight + 0.5))[:, : length + season]
 
 
 def _waves(calendar: Calendar, layout: Layout, length: int) -> Tensor:
     """`[past + length, 2 * wave]`: sines and cosines of the calendar's cycles, in the fitted calendar's phase."""
-    shift = layout.calendar.column(calendar.dates(0, 1)[0]) if layout.waves else 0
+    moved = layout.waves and calendar.start != layout.calendar.start
+    shift = layout.calendar.column(calendar.dates(0, 1)[0]) if moved else 0
     steps = torch.arange(shift - layout.past, shift + length, dtype=torch.float64)
     angle = 2 * torch.pi * steps[:, None] * steps.new_tensor(layout.waves)
     return torch.cat([angle.sin(), angle.cos()], 1).float()

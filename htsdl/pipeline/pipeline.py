@@ -23,6 +23,7 @@ from htsdl.pipeline.records import describe, record_objective
 from htsdl.pipeline.sampled import Sampled, filter_distribution
 from htsdl.reconciliation.kalman import KalmanMap
 from htsdl.reconciliation.protocol import Evidence, Reconciliation
+from htsdl.reconciliation.samples import point_forecast
 from htsdl.training.journal import open_journal
 from htsdl.training.ranks import on_every_rank
 from htsdl.training.runtime import Runtime
@@ -34,19 +35,21 @@ _PARTS = ("clusterer", "forecaster", "adapter", "reconciler", "trainer", "logger
 class Pipeline:
     """Forecasts `horizon` steps for every node. Each part is an object, or the name of its config.
 
-    `workdir` is a folder for a network's checkpoints and logs.
+    `workdir` is a folder for a network's checkpoints and logs. `end_to_end` (`crps` or `squared_error`) trains
+    the stages together.
     """
 
     horizon: int
     clusterer: Any = "multilevel"
     forecaster: Any = "blend"
     adapter: Any = "finetune"
-    reconciler: Any = "mint_shrink"
+    reconciler: Any = "mint_robust"
     trainer: Any = "auto"
     logger: Any = "csv"
     temporal: int | Sequence[int] | None = None
     seed: int = 0
     workdir: str | None = None
+    end_to_end: Any = None
     panel_: Panel | None = field(default=None, init=False)
     _forecast: Forecast | None = field(default=None, init=False)
 
@@ -58,6 +61,7 @@ class Pipeline:
         self.horizon, self.seed = int(self.horizon), int(self.seed)
         for group in _PARTS:
             setattr(self, group, build(group, getattr(self, group)))
+        self.end_to_end = build("end_to_end", self.end_to_end)
 
     @property
     def runtime(self) -> Runtime:
@@ -77,6 +81,12 @@ class Pipeline:
         if placed.covariates:
             # A covariate that stops short of the horizon is refused before anything is trained.
             placed.covariate_values(placed.length + self.horizon)
+        if self.end_to_end is not None:
+            stages = self.clusterer, self.forecaster, self.reconciler
+            self.adapter, self.reconciler = self.end_to_end.fit(placed, self.horizon, *stages, runtime)
+            self.panel_ = panel
+            record_objective(placed.hierarchy, self.predict().clustering, runtime)
+            return self
         clustering = self.clusterer.fit(placed, runtime)
         record_objective(placed.hierarchy, clustering, runtime)
         means = cluster_means(placed, clustering, self.horizon, self.adapter.barycenters)
@@ -132,9 +142,8 @@ class Pipeline:
         evidence: Evidence,
         reconciliation: Reconciliation,
     ) -> Forecast:
-        hierarchy, mean = panel.hierarchy, reconciliation(base.mean)
-        if panel.nonnegative:
-            mean = hierarchy.aggregate(mean[hierarchy.n_upper :].clamp(min=0))
+        hierarchy = panel.hierarchy
+        mean = point_forecast(reconciliation, hierarchy, base.mean, panel.nonnegative)
         distribution: Distribution | Sampled = Distribution(
             hierarchy, reconciliation, base, evidence, mean, panel.nonnegative, self.seed
         )

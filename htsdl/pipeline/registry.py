@@ -33,6 +33,7 @@ CLASSES = {
     "arima": "htsdl.forecasting.arima.Arima",
     "arima_model": "htsdl.forecasting.arima.ArimaModel",
     "statsforecast": "htsdl.forecasting.statsforecast_models.StatsForecastModel",
+    "learned_adapter": "htsdl.forecasting.member_network.LearnedAdapter",
     "window_layout": "htsdl.forecasting.windows.Layout",
     "deepar": "htsdl.forecasting.deepar.DeepAR",
     "lstnet": "htsdl.forecasting.lstnet.LSTNet",
@@ -44,10 +45,14 @@ CLASSES = {
     "wls_struct": "htsdl.reconciliation.minimum_trace.StructuralWLS",
     "wls_var": "htsdl.reconciliation.minimum_trace.VarianceWLS",
     "mint_sample": "htsdl.reconciliation.minimum_trace.SampleMinT",
+    "mint_robust": "htsdl.reconciliation.robust.RobustMinT",
     "mint_shrink": "htsdl.reconciliation.minimum_trace.ShrunkMinT",
     "bottom_up": "htsdl.reconciliation.bottom_up.BottomUp",
     "unreconciled": "htsdl.reconciliation.bottom_up.Unreconciled",
     "kalman": "htsdl.reconciliation.kalman.Kalman",
+    "mint_block": "htsdl.reconciliation.block_shrinkage.BlockMinT",
+    "sparse_fused": "htsdl.reconciliation.sparse_fused.SparseFused",
     # pipeline
+    "end_to_end": "htsdl.pipeline.end_to_end.EndToEnd",
     "pipeline": "htsdl.pipeline.pipeline.Pipeline",
 }

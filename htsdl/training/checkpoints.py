@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 import torch
 
 from htsdl.training.ranks import from_rank_zero, rank
@@ -68,6 +69,9 @@ def _pieces(value: Any, seen: dict[int, Any]) -> Iterator[Any]:
     elif isinstance(value, np.ndarray):
         yield f"{value.dtype}{value.shape}"
         yield repr(value.tolist()) if value.dtype == object else np.ascontiguousarray(value).ravel().view(np.uint8)
+    elif sp.issparse(value):
+        rows = value.tocsr().sorted_indices()
+        yield from _pieces((rows.shape, rows.data, rows.indices, rows.indptr), seen)
     elif isinstance(value, pd.DataFrame | pd.Series | pd.Index):
         yield from _pieces(value.to_numpy(), seen)
     elif isinstance(value, Mapping):
@@ -81,7 +85,10 @@ def _pieces(value: Any, seen: dict[int, Any]) -> Iterator[Any]:
         yield repr(value)
     elif id(value) not in seen:
         seen[id(value)] = value
-        held = vars(value)
         if dataclasses.is_dataclass(value):
-            held = {each.name: held.get(each.name) for each in dataclasses.fields(value) if each.name[0] != "_"}
-        yield from _pieces({key: item for key, item in held.items() if key != "_flat_weight_refs"}, seen)
+            held = {
+                each.name: getattr(value, each.name, None) for each in dataclasses.fields(value) if each.name[0] != "_"
+            }
+        else:
+            held = value.__getstate__()
+        yield from _pieces(held, seen)

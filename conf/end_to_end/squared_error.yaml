@@ -1,0 +1,2 @@
+defaults: [crps, _self_]
+loss: squared_error
