@@ -2,11 +2,12 @@
 
     python scripts/bench_softdtw.py                  # divergences and gradients at lengths 100 and 300
     python scripts/bench_softdtw.py --part long      # value and gradient of 8 pairs of length 5,000, with memory
+    python scripts/bench_softdtw.py --part small     # htsdl alone, on small banded calls
     python scripts/bench_softdtw.py --device cuda    # htsdl and pysdtw on the GPU
 
 Each side gets every core, and its best time counts, after a call that compiles it. The sides take turns, so that a
-busy spell on the machine falls on all of them. tslearn's serial gradient is credited with perfect use of the cores.
-aeon has no gradient. A peer that is not installed (the `peers` extra) is left out.
+busy spell on the machine falls on all of them. aeon has no gradient.
+A peer that is not installed (the `peers` extra) is left out.
 """
 
 import argparse
@@ -24,7 +25,6 @@ from torch import Tensor
 from htsdl import pairwise_divergence, soft_dtw
 
 Measure = Callable[[Tensor, Tensor], Tensor]
-SERIAL = "tslearn, serial / cores"
 
 
 def batched_peers(device: torch.device) -> dict[str, Measure]:
@@ -63,18 +63,6 @@ def tslearn_divergences(x: Tensor, y: Tensor) -> Tensor:
     return torch.as_tensor(cdist_soft_dtw_normalized(a, b, gamma=1.0, n_jobs=torch.get_num_threads()))
 
 
-def tslearn_gradient(x: Tensor, y: Tensor) -> Tensor:
-    from tslearn.metrics import SoftDTW, SquaredEuclidean
-
-    gradients = []
-    for a, b in zip(x.cpu().double().numpy(), y.cpu().double().numpy()):
-        cost = SquaredEuclidean(a, b)
-        table = SoftDTW(cost, gamma=1.0)
-        table.compute()
-        gradients.append(cost.jacobian_product(table.grad()))
-    return torch.as_tensor(np.stack(gradients))
-
-
 def aeon_cross_terms(x: Tensor, y: Tensor) -> Tensor:
     """Return the cross terms alone, which spares aeon some work: its absolute values cannot make a divergence."""
     from aeon.distances import soft_dtw_pairwise_distance
@@ -96,9 +84,9 @@ def compare(title: str, sides: dict[str, Measure], x: Tensor, y: Tensor, cells: 
         measure(x[:2, :20].clone(), y[:2, :20].clone())
     for _ in range(rounds):
         for name, measure in sides.items():
-            for _ in range(5 if name == "htsdl" and rounds > 1 else 1):
+            for _ in range(5 if name == "htsdl" else 1):
                 seconds, results[name] = timed(measure, x, y)
-                best[name] = min(best[name], seconds / (torch.get_num_threads() if name == SERIAL else 1))
+                best[name] = min(best[name], seconds)
     print(f"\n{title}")
     for name, seconds in best.items():
         gap = (results[name] - results["htsdl"]).abs().max() / results["htsdl"].abs().max()
@@ -109,7 +97,7 @@ def compare(title: str, sides: dict[str, Measure], x: Tensor, y: Tensor, cells: 
 
 
 def gradient_sides(device: torch.device) -> dict[str, Measure]:
-    sides: dict[str, Measure] = {"htsdl": functools.partial(gradient_by, soft_dtw), SERIAL: tslearn_gradient}
+    sides: dict[str, Measure] = {"htsdl": functools.partial(gradient_by, soft_dtw)}
     for name, peer in batched_peers(device).items():
         sides[name] = functools.partial(in_chunks, functools.partial(gradient_by, peer))
     return sides
@@ -150,7 +138,16 @@ def long(device: torch.device) -> None:
     grown = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) * 1024
     peak = torch.cuda.max_memory_allocated(device) if device.type == "cuda" else grown
     print(f"peak memory of htsdl above the interpreter's, loading its kernel included: {peak / 1e6:.0f} MB")
-    compare("value and gradient, 8 pairs, length 5000", gradient_sides(device), x, y, 8 * 5000**2, 1)
+    sides = gradient_sides(device)
+    ours = min(timed(sides["htsdl"], x, y)[0] for _ in range(2))
+    print(f"value and gradient, 8 pairs, length 5000: htsdl takes {ours:.2f} s")
+    # All eight would take a peer minutes and many gigabytes, so it gets one pair for each core.
+    pairs = min(8, torch.get_num_threads())
+    for name in list(sides)[1:]:
+        sides[name](x[:2, :20].clone(), y[:2, :20].clone())
+        seconds = timed(sides[name], x[:pairs], y[:pairs])[0]
+        ratio = seconds * 8 / pairs / ours
+        print(f"  {name} takes {seconds:.1f} s for {pairs} of them, {ratio:.0f} times as long for each", flush=True)
 
 
 def main() -> None:

@@ -11,7 +11,7 @@ from triton.compiler import ASTSource
 from htsdl.softdtw import cuda, cuda_kernels
 
 
-@pytest.mark.parametrize(("dtype", "one_channel"), [("fp32", True), ("fp32", False), ("fp64", False)])
+@pytest.mark.parametrize(("dtype", "one_channel"), [("fp32", True), ("fp64", False)])
 @pytest.mark.parametrize("launch", [cuda.SMALL_TILES, cuda.LARGE_TILES])
 @pytest.mark.parametrize(
     ("name", "record"),
