@@ -22,6 +22,7 @@ from htsdl.pipeline.parts import build
 from htsdl.reconciliation import samples
 from htsdl.reconciliation.covariance import standardise
 from htsdl.reconciliation.inspection import adjustments
+from htsdl.reconciliation.nonnegative import NonNegative
 from htsdl.reconciliation.protocol import Evidence
 from htsdl.training.runtime import Runtime
 
@@ -75,6 +76,10 @@ def reconcile_tables(
         mean, evidence = mean.to(device), _evidence(reconciler, *(x if x is None else x.to(device) for x in known))
         reconciliation = reconciler.fit(hierarchy, evidence, runtime)
         numbers = {"mean": reconciliation(mean)}
+        if isinstance(reconciliation, NonNegative) and reconciliation.convergence.converged:
+            log.info(
+                "%s reached the non-negative optimum in %d iterations.", model, reconciliation.convergence.iterations
+            )
         if evidence.deviation is not None or (own is not None and own.shape[1] > 2):
             spread = samples.quantiles(reconciliation, hierarchy, mean, evidence, levels, seed=runtime.seed)
             numbers.update(zip((f"q{level}" for level in levels), spread))

@@ -16,6 +16,7 @@ from htsdl.forecasting.cluster_means import cluster_means
 from htsdl.forecasting.protocol import BaseForecast
 from htsdl.pipeline import store
 from htsdl.pipeline.forecast import Forecast
+from htsdl.pipeline.in_sample import InSample, in_sample
 from htsdl.pipeline.intervals import Distribution
 from htsdl.pipeline.overrides import read_overrides, scenario
 from htsdl.pipeline.parts import build
@@ -119,6 +120,10 @@ class Pipeline:
         evidence = _evidence(panel, forecast.base, reconciler)
         reconciliation = reconciler.fit(panel.hierarchy, evidence, self.runtime)
         return self._assemble(panel, forecast.clustering, forecast.base, evidence, reconciliation)
+
+    def in_sample(self) -> InSample:
+        """The fitted panel's one-step fitted values, reconciled, and their accuracy."""
+        return in_sample(self._placed(self._fitted_panel()), self.predict().base, self.reconciler)
 
     def save(self, path: str | Path) -> None:
         """Write the model and its history to a folder, as JSON and plain arrays."""

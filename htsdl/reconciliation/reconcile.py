@@ -18,6 +18,7 @@ Values = TypeVar("Values", np.ndarray, Tensor)
 
 METHODS = {
     "mint_shrink": "minimum_trace.ShrunkMinT",
+    "mint_robust": "robust.RobustMinT",
     "mint_sample": "minimum_trace.SampleMinT",
     "wls_var": "minimum_trace.VarianceWLS",
     "wls_struct": "minimum_trace.StructuralWLS",

@@ -1,0 +1,35 @@
+"""Reconciled fitted values, and the accuracy that they show."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+from torch import Tensor
+
+from htsdl.data.panel import Panel
+from htsdl.errors import HtsdlError
+from htsdl.forecasting.protocol import BaseForecast
+from htsdl.metrics.tables import Accuracy
+from htsdl.reconciliation.inspection import fitted_values
+from htsdl.reconciliation.protocol import Evidence, Reconciler
+
+
+@dataclass(frozen=True)
+class InSample:
+    """One-step `fitted` values and their `residuals`, `[node, date]`, over the `dates` that the forecaster covers."""
+
+    dates: pd.Index
+    fitted: Tensor
+    residuals: Tensor
+    accuracy: Accuracy
+
+
+def in_sample(panel: Panel, base: BaseForecast, reconciler: Reconciler) -> InSample:
+    """Reconcile the fitted values behind `base` as its forecasts are reconciled."""
+    if getattr(reconciler, "needs_step_covariance", False):
+        raise HtsdlError("This reconciler works on a whole horizon, so it has no fitted values. Use a backtest.")
+    first = panel.length - base.residuals.shape[1]
+    evidence = Evidence(base.residuals, panel.values, deviation=base.deviation, past=base.past)
+    fitted = fitted_values(reconciler.prepare(panel.hierarchy, evidence), panel.values, base.residuals)
+    actual = panel.values[:, first:]
+    accuracy = Accuracy(panel.hierarchy, actual, fitted, panel.values, panel.calendar.season)
+    return InSample(panel.dates[first:], fitted, actual - fitted, accuracy)
