@@ -114,10 +114,10 @@ def _states(observed: Observed, candidates: Candidates) -> Iterator[_State]:
         error = (observed.values[:, t, None] - base - seasonal * reach) * seen
         error = torch.where(age > 4, error.clamp(-clip * change, clip * change), error)
         gain = torch.maximum(alpha, 1 / age.clamp(min=1))
-        gain = gain * trust / (gain * trust + 1 - gain + 1e-300) / factor.clamp(min=SMALLEST_DIVISOR)
+        gain = gain * trust / (gain * trust + (1 - gain) + ~seen) / factor.clamp(min=SMALLEST_DIVISOR)
         slope_gain = torch.maximum(beta, (beta > 0) / (age + 4)) * (age > 1)
         level = torch.where(begun, base + gain * error, level)
         slope = torch.where(begun, phi * slope + slope_gain * gain * error, slope)
-        moved = seasonal + gamma * (1 - alpha) * error / torch.maximum(reach, multiplicative * change).clamp(min=1e-300)
+        moved = seasonal + gamma * (1 - alpha) * error / torch.maximum(reach, multiplicative * change).clamp(min=1e-100)
         seasons[t % len(seasons)] = torch.where(multiplicative > 0, moved.clamp(-1, LARGEST_FACTOR), moved)
     yield _State(level, slope, seasons)

@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from htsdl.forecasting.protocol import BaseForecast
+from htsdl.forecasting.protocol import BaseForecast, PastForecasts
 from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.pipeline.calibration import Calibration, calibrate
+from htsdl.reconciliation import samples
 from htsdl.reconciliation.protocol import Evidence, Reconciliation
 
 
 @dataclass(frozen=True, eq=False)
 class Distribution:
+    """Quantiles are calibrated on past forecasts where the forecaster made any, and are Gaussian otherwise.
+
+    Samples push jointly drawn base errors, at the calibrated width, through the reconciler.
+    """
+
     hierarchy: Hierarchy
     reconciliation: Reconciliation
     base: BaseForecast
@@ -24,9 +32,42 @@ class Distribution:
     seed: int
 
     def quantiles(self, levels: Sequence[float]) -> Tensor:
-        normal = torch.special.ndtri(self.mean.new_tensor(levels))
-        quantiles = self.mean[..., None] + self.base.deviation[..., None] * normal
-        return quantiles.clamp(min=0) if self.nonnegative else quantiles
+        """`[node, step, quantile]`."""
+        if self._calibration is None:
+            given = self.reconciliation, self.hierarchy, self.base.mean, self._with_steps(self.base)
+            return samples.quantiles(*given, levels, seed=self.seed, floor=self.nonnegative).movedim(0, -1)
+        quantiles = self._calibration.quantiles(levels)
+        if self.nonnegative:
+            quantiles.clamp_(min=0)
+        if self.evidence.history is not None:
+            # A series of whole numbers that is often zero has whole quantiles.
+            recent = self.evidence.history[:, -200:]
+            counts = (recent.nan_to_num(0.0).frac() == 0).all(1) & (recent.nan_to_num(0.0).abs().amin(1) < 5)
+            counts &= self.mean.abs().mean(1) < 10
+            quantiles[counts] = quantiles[counts].round()
+        return quantiles
 
     def sample(self, count: int, kind: str) -> Tensor:
-        raise NotImplementedError
+        """`[sample, node, step]`."""
+        base = self.base if self._calibration is None else replace(self.base, deviation=self._calibration.deviation)
+        given = self.reconciliation, self.hierarchy, self.base.mean, self._with_steps(base)
+        return samples.sample_paths(*given, count, self.seed, kind, self.nonnegative)
+
+    def _with_steps(self, base: BaseForecast) -> Evidence:
+        return replace(self.evidence, deviation=base.deviation, step_covariance=base.step_covariance())
+
+    @cached_property
+    def _calibration(self) -> Calibration | None:
+        past, history = self.base.past, self.evidence.history
+        if past is None or history is None:
+            return None
+        level = torch.from_numpy(self.hierarchy.level_of).to(self.mean.device)
+        return calibrate(self.mean, self.base.deviation.clamp(min=1e-150), level, self._reconciled(past, history))
+
+    def _reconciled(self, past: PastForecasts, history: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        for origin, base in zip(past.origins, past.mean):
+            forecast = samples.point_forecast(
+                self.reconciliation, self.hierarchy, base.nan_to_num(0.0), self.nonnegative
+            )
+            actual = PastForecasts((origin,), base[None]).actuals(history)[0]
+            yield forecast, torch.where(base.isfinite(), actual, torch.nan)

@@ -1,0 +1,5 @@
+# MinT that trusts the residuals' correlations at most halfway.
+_target_: htsdl.reconciliation.robust.RobustMinT
+nonnegative: false  # the exact optimum with no negative bottom series
+fixed: []  # nodes that keep their base forecasts: ids, level names or indices
+window: 200  # the latest residuals to use; null for all

@@ -1,0 +1,39 @@
+"""The default reconciler: MinT that trusts the residuals' correlations only halfway."""
+
+from dataclasses import dataclass
+
+import torch
+
+from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.reconciliation import covariance as estimators
+from htsdl.reconciliation.covariance import Covariance
+from htsdl.reconciliation.minimum_trace import VarianceWLS
+from htsdl.reconciliation.protocol import Evidence
+
+_LEAST_INTENSITY = 0.5
+
+
+@dataclass
+class RobustMinT(VarianceWLS):
+    """Shrunk MinT with three guards, since one-step residuals are only a proxy for errors over the horizon.
+
+    The intensity is at least one half. A node with few residuals has its correlations shrunk further, in proportion.
+    Variances are the forecaster's own where it gives them, as those follow recent errors and are never near zero by
+    chance for a young series.
+    """
+
+    window: int | None = 200
+
+    def covariance(self, hierarchy: Hierarchy, evidence: Evidence) -> Covariance:
+        if evidence.covariance is not None:
+            return estimators.given(evidence.covariance, hierarchy)
+        unit, variance, observed = estimators.standardise(self.residuals(evidence))
+        if evidence.deviation is not None:
+            variance = evidence.deviation[:, 0].detach().double().square()
+        variance = estimators.completed(variance, hierarchy)
+        owner, count = torch.from_numpy(hierarchy.owner), observed.sum(1).double()
+        intensity = estimators.shrinkage_intensity(unit, observed, hierarchy.owner)[owner].clamp(min=_LEAST_INTENSITY)
+        shared = (1 - intensity) * unit.any(1) * count / estimators.largest_by_owner(count, hierarchy).clamp(min=1)
+        if not shared.any():
+            return Covariance(variance)
+        return Covariance((1 - shared) * variance, unit.mul_((shared * variance).sqrt()[:, None]))
