@@ -10,5 +10,6 @@ passes: null # over the windows; trainer.max_steps holds too
 validation: null # the last steps, held out
 patience: 5
 refit: true # finish on the whole history
+max_members: 5000 # up to this many, adapter=finetune tunes a copy on the members
 layers: 2
 paths: 32

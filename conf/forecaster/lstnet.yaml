@@ -10,6 +10,7 @@ passes: null # over the windows; trainer.max_steps holds too
 validation: null # the last steps, held out
 patience: 5
 refit: true # finish on the whole history
+max_members: 5000 # up to this many, adapter=finetune tunes a copy on the members
 channels: 24
 kernel_size: 4
 skip_size: 6

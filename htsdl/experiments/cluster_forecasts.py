@@ -162,14 +162,19 @@ def one_step_trial(
 
     origins = np.unique(np.linspace(test, panel.length - 1, count or panel.length - test).round().astype(int)).tolist()
     panel = panel.to(base.mean.device)
-    if isinstance(clusterer, Unclustered) and isinstance(pipeline.forecaster, NeuralForecaster):
-        series = cluster_means(panel.until(origins[-1]), pipeline.clusterer.assign(panel), 1).series
-        means = pipeline.forecaster.one_step(series, origins).T
-    else:
-        means = torch.cat([pipeline.predict(panel.until(origin)).base.mean for origin in origins], 1)
+    for network in (pipeline.forecaster, getattr(pipeline.forecaster, "members_", None)):
+        if isinstance(network, NeuralForecaster):
+            # Only means are wanted from here on, and the held-out errors are nearly all of a forecast's cost.
+            network.held_out_ = 1
+    means = torch.cat([_base_mean(pipeline, panel.until(origin)) for origin in origins], 1)
     reconciled = pipeline.reconciler.prepare(panel.hierarchy, Evidence(base.residuals, deviation=base.deviation))(means)
     scores = 100 * mase(panel.values[:, origins], reconciled, panel.values[:, :test])
     return [float(scores[level.nodes].nanmean()) for level in panel.hierarchy.levels], seconds
+
+
+def _base_mean(pipeline: Pipeline, history: Panel) -> torch.Tensor:
+    means = cluster_means(history, pipeline.clusterer.assign(history), 1, pipeline.adapter.barycenters)
+    return pipeline.adapter.adapt(means, pipeline.forecaster.predict(means.series, 1)).mean
 
 
 def _clusterer(method: str) -> Any:

@@ -8,6 +8,7 @@ from torch import Tensor
 from htsdl.forecasting.blend import Groups, blend
 from htsdl.forecasting.cluster_means import ClusterMeans
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts
+from htsdl.forecasting.transfer import with_transfer
 
 DEFAULT_TRUST = 0.5
 DEFAULT_WEIGHT = 0.3
@@ -21,14 +22,16 @@ class Finetune:
     First the member runs the `Blend` model, whose seasonal profile, smoothing weights and autoregression are shrunk
     toward its cluster's. Then it moves by `trust` times the gap between the forecaster's forecast of the cluster mean
     and the average of the members' own forecasts. The trust of each level is learned on the validation origins.
+    A network also forecasts the members itself, and that is mixed in between the two steps.
     """
 
     barycenters: bool = False
     priors_: dict[str, Tensor] = field(default_factory=dict, init=False, repr=False)
     trust_: dict[str, float] = field(default_factory=dict, init=False, repr=False)
+    shares_: dict[str, float] = field(default_factory=dict, init=False, repr=False)
 
     def fit(self, means: ClusterMeans, forecast: BaseForecast) -> BaseForecast:
-        self.priors_, self.trust_ = {}, {}
+        self.priors_, self.trust_, self.shares_ = {}, {}, {}
         return self._adapt(means, forecast, learn=True)
 
     def adapt(self, means: ClusterMeans, forecast: BaseForecast) -> BaseForecast:
@@ -39,6 +42,7 @@ class Finetune:
             return forecast
         members = means.nodes.select(means.clustered)
         own = blend(members, forecast.mean.shape[1], _groups(means), self.priors_, learn)
+        own = with_transfer(own, forecast, members, self.shares_, learn)
         own, forecast = _aligned(own, forecast)
         parts, start = [], 0
         for level, link in enumerate(means.links):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 from htsdl.errors import HtsdlError, choices
 from htsdl.forecasting.held_out import Moments, at_origins, base_forecast
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch, validation_origins
+from htsdl.forecasting.transfer import Transferable
 from htsdl.forecasting.windows import Layout, WindowCutter, WindowExamples, Windows
 from htsdl.training.ranks import from_rank_zero
 from htsdl.training.runtime import Runtime, check_counts
@@ -38,6 +40,8 @@ class NeuralForecaster:
     early, and supply the residuals and past forecasts that later stages learn from. With `refit`, the last quarter of
     the steps then trains a copy on the whole history, and that copy forecasts. `passes` limits training to so many
     passes over the windows. `distribution=auto` gives a negative binomial to counts that are often zero.
+
+    If the adapter asks, and there are at most `max_members`, a copy is tuned on the clusters' members.
     """
 
     context: int | None = None
@@ -51,18 +55,21 @@ class NeuralForecaster:
     validation: int | None = None
     patience: int = 5
     refit: bool = True
+    max_members: int = 5000
 
     layout_: Layout | None = field(default=None, init=False, repr=False)
     held_out_: int = field(default=0, init=False, repr=False)
     weights_: Weights = field(default_factory=dict, init=False, repr=False)
     held_out_weights_: Weights = field(default_factory=dict, init=False, repr=False)
     steps_: int = field(default=0, init=False, repr=False)
+    budget_: int = field(default=0, init=False, repr=False)
+    members_: NeuralForecaster | None = field(default=None, init=False, repr=False)
     paths_: int = field(default=1, init=False, repr=False)
 
     def __post_init__(self) -> None:
         check_counts("forecaster", hidden_size=self.hidden_size, batch_size=self.batch_size, patience=self.patience)
         check_counts("forecaster", 2, context=self.context)
-        check_counts("forecaster", 0, validation=self.validation)
+        check_counts("forecaster", 0, validation=self.validation, max_members=self.max_members)
         if self.distribution not in _DISTRIBUTIONS:
             known = choices(str(self.distribution), _DISTRIBUTIONS)
             raise HtsdlError(f"forecaster.distribution cannot be {self.distribution!r}. {known}")
@@ -77,18 +84,28 @@ class NeuralForecaster:
 
     def fit(self, series: SeriesBatch, horizon: int, runtime: Runtime) -> BaseForecast:
         self.learn(series, horizon, runtime)
-        return self.predict(series, horizon)
+        return self._offer(self._forecast(series, horizon), series, horizon, runtime)
 
-    def learn(self, series: SeriesBatch, horizon: int, runtime: Runtime, refit: bool = True) -> None:
-        """Train, without forecasting. `refit=False` leaves that step to the caller."""
-        length, name = series.values.shape[1], type(self).__name__.lower()
-        self.layout_, self.held_out_ = self._lay_out(series, horizon), self.held_out(length, horizon)
-        self.paths_ = self._paths()
+    def predict(self, series: SeriesBatch, horizon: int) -> BaseForecast:
+        return self._offer(self._forecast(series, horizon), series, horizon)
+
+    def learn(
+        self,
+        series: SeriesBatch,
+        horizon: int,
+        runtime: Runtime,
+        refit: bool = True,
+        start: NeuralForecaster | None = None,
+    ) -> None:
+        """Train, afresh or from the weights of `start`. `refit=False` leaves that step to the caller."""
+        length, name = series.values.shape[1], type(self).__name__.lower() + ("_members" if start else "")
+        self.layout_ = start.layout if start else self._lay_out(series, horizon)
+        self.held_out_, self.paths_, self.members_ = self.held_out(length, horizon), self._paths(), None
         cutter, cut, repeats = self.cutter(series, horizon), length - self.held_out_, _repeats(series.level)
         if not len(WindowExamples(cutter, 0, cut)):
             cut, self.held_out_ = length, 0
         with seeded(runtime.seed):
-            network = self._build(self.layout_)
+            network = start.network(start.held_out_weights_) if start else self._build(self.layout_)
         self.weights_ = self.held_out_weights_ = weights_of(network)
         examples, self.steps_ = WindowExamples(cutter, 0, cut, repeats), 0
         if not len(examples):
@@ -99,6 +116,7 @@ class NeuralForecaster:
         budget = runtime.trainer.max_steps
         if self.passes is not None:
             budget = min(budget, max(1, round(self.passes * int(examples.lengths.sum()) / self.batch_size)))
+        self.budget_ = budget
         spare = budget // 4 if self.refit and self.held_out_ else 0
         schedule = Schedule(
             self.batch_size,
@@ -121,7 +139,7 @@ class NeuralForecaster:
             self.weights_ = weights_of(network)
 
     @torch.no_grad()
-    def predict(self, series: SeriesBatch, horizon: int) -> BaseForecast:
+    def _forecast(self, series: SeriesBatch, horizon: int) -> BaseForecast:
         cutter, length, device = self.cutter(series, horizon), series.values.shape[1], series.values.device
         final, held_out = (self.network(each).to(device) for each in (self.weights_, self.held_out_weights_))
         # With nothing held out, errors within the sample are all that there is.
@@ -133,11 +151,20 @@ class NeuralForecaster:
         calibrated = ~cutter.is_count & (self.held_out_ > 0)
         return base_forecast(series, forecast, one_step, past, origins, calibrated)
 
-    @torch.no_grad()
-    def one_step(self, series: SeriesBatch, origins: Sequence[int]) -> Tensor:
-        """`[origin, series]`: the mean that `predict` would give for the first step after each origin."""
-        network = self.network(self.weights_).to(series.values.device)
-        return _at(network, self.cutter(series, 1), origins, 1, 1).mean[..., 0].nan_to_num(0.0)
+    def _offer(
+        self, forecast: BaseForecast, series: SeriesBatch, horizon: int, runtime: Runtime | None = None
+    ) -> BaseForecast:
+        if not series.is_mean.any():
+            return forecast
+        return Transferable(**vars(forecast), members=partial(self._forecast_members, horizon, runtime))
+
+    def _forecast_members(self, horizon: int, runtime: Runtime | None, members: SeriesBatch) -> BaseForecast | None:
+        """With a `runtime`, first tune a copy on them, for up to half of the steps that the cluster means had."""
+        if runtime is not None and len(members.values) <= self.max_members:
+            trainer = replace(runtime.trainer, max_steps=max(1, self.budget_ // 2))
+            self.members_ = replace(self, passes=None)
+            self.members_.learn(members, horizon, replace(runtime, trainer=trainer), start=self)
+        return self.members_ and self.members_.predict(members, horizon)
 
     @torch.no_grad()
     def follow_the_mean(self, series: SeriesBatch) -> None:

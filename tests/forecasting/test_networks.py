@@ -12,7 +12,8 @@ from htsdl.errors import HtsdlError
 from htsdl.forecasting.deepar import DeepAR
 from htsdl.forecasting.lstnet import LSTNet
 from htsdl.forecasting.network import Output
-from htsdl.forecasting.protocol import SeriesBatch
+from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
+from htsdl.forecasting.transfer import Transferable, with_transfer
 from htsdl.forecasting.windows import Layout, WindowCutter, WindowExamples
 from htsdl.training.runtime import Runtime, Trainer
 
@@ -97,8 +98,6 @@ def test_untidy_series_other_units_and_a_later_start(kind):
     torch.testing.assert_close(scaled.mean / 1e9, forecast.mean, rtol=1e-5, atol=1e-5)
     padded = torch.nn.functional.pad(values, (3, 0), value=torch.nan)
     torch.testing.assert_close(forecaster.predict(SeriesBatch.of(padded, DAYS.shifted(-3)), 4).mean, forecast.mean)
-    steps = forecaster.one_step(SeriesBatch.of(values, DAYS), [60, 70])
-    torch.testing.assert_close(steps[0], forecaster.predict(SeriesBatch.of(values[:, :60], DAYS), 1).mean[:, 0])
 
 
 @pytest.mark.parametrize("length", [1, 2, 3, 6])
@@ -113,11 +112,8 @@ def test_negative_binomial_has_no_nan_and_no_bias_from_a_hundredth_to_ten_millio
     series = SeriesBatch.of(torch.from_numpy(values).double(), Calendar(0, 1))
     forecaster = DeepAR(hidden_size=8, context=8, layers=1, batch_size=256, learning_rate=0.02, validation=0)
     forecaster = replace(forecaster, distribution="negative_binomial")
-    forecaster.learn(series, 1, runtime(200))
-    ratios = forecaster.one_step(series, range(400, 500, 4)).mean(0) / series.values.mean(1).reshape(5, 20).mean(
-        1
-    ).repeat_interleave(20)
-    sparse, *others = ratios.reshape(5, 20).mean(1).tolist()
+    fitted = series.values[:, -96:] - forecaster.fit(series, 1, runtime(200)).residuals
+    sparse, *others = (fitted.reshape(5, -1).mean(1) / series.values.reshape(5, -1).mean(1)).tolist()
     assert others == pytest.approx([1] * 4, abs=0.05)
     # A hundred events in all, so the rate itself is known only to a tenth.
     assert sparse == pytest.approx(1, abs=0.2)
@@ -188,10 +184,27 @@ def test_every_part_of_lstnet_shapes_the_loss():
 def test_a_saved_pipeline_agrees(tmp_path, name, precision):
     panel = htsdl.example().until(80)
     model = htsdl.Pipeline(3, forecaster=name, trainer=Trainer("cpu", 1, precision, 4)).fit(panel)
+    assert model.forecaster.members_.steps_ == 2
     model.save(tmp_path / "model")
     mean = htsdl.load(tmp_path / "model").predict().mean
     torch.testing.assert_close(mean, model.predict().mean)
     torch.testing.assert_close(panel.hierarchy.aggregate(mean[panel.hierarchy.n_upper :]), mean, rtol=1e-9, atol=1e-9)
+
+
+def test_members_follow_the_network_as_far_as_its_held_out_errors_warrant():
+    members = replace(SeriesBatch.of(noise(400, 30), DAYS), level=torch.arange(400) // 200)
+    past = PastForecasts((20, 25), torch.zeros(2, 400, 2))
+
+    def forecast(bias):
+        ones = torch.ones(400, 2, dtype=torch.float64)
+        return BaseForecast(bias * ones, ones, bias * ones, replace(past, mean=past.actuals(members.values) + bias))
+
+    wrong_at_first = (members.level == 0).double()[:, None]
+    own, offered, shares = forecast(wrong_at_first), forecast(1 - wrong_at_first), {}
+    mixed = with_transfer(own, Transferable(**vars(own), members=lambda _: offered), members, shares, True)
+    assert shares == pytest.approx({"0": 1, "1": 0}, abs=0.05)
+    assert mixed.mean.abs().max() < 0.05
+    assert with_transfer(own, Transferable(**vars(own), members=lambda _: None), members, shares, False) is own
 
 
 def test_mistakes_are_named_before_training():
