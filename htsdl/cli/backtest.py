@@ -14,14 +14,16 @@ def run(job: Job) -> Outcome:
     result = backtest(pipeline, panel, *(job.config[key] for key in ("windows", "stride", "compare", "quantiles")))
     overall = result.by_level.groupby("method", sort=False).tail(1).set_index("method")[SCORES]
     first = panel.dates[[result.origins[0]]].astype(str)[0]
+    spans = {} if result.by_span is None else {"metrics_by_span": result.by_span}
     return Outcome(
-        tables={"metrics": result.by_level, "metrics_by_node": result.by_node, "backtest": result.forecasts},
+        tables={"metrics": result.by_level, "metrics_by_node": result.by_node, "backtest": result.forecasts, **spans},
         lines=[
             what_was_read(panel),
             f"Tested {len(result.origins)} window(s) of {pipeline.horizon} steps from {first}, with 80% intervals.",
             show(_beside_naive(result.by_level)),
             "",
             show(overall.reset_index()),
+            *(f"\nSkill against the base forecasts, in percent:\n{show(table)}" for table in spans.values()),
         ],
         scores=overall.loc[OURS].to_dict(),
     )

@@ -4,7 +4,7 @@ import json
 
 from htsdl.cli.job import Job, Outcome
 from htsdl.cli.predict import READING
-from htsdl.cli.summary import clusters_by_level, forecast_span, what_was_read
+from htsdl.cli.summary import clusters_by_level, forecast_span, spans_line, what_was_read
 from htsdl.pipeline.cluster_tables import members_table
 from htsdl.pipeline.overrides import read_overrides
 
@@ -23,5 +23,10 @@ def run(job: Job) -> Outcome:
             "model": pipeline.save,
             f"model/{READING}": lambda path: path.write_text(json.dumps(job.data_options()), "utf-8"),
         },
-        lines=[what_was_read(panel), clusters_by_level(panel, forecast.clustering), forecast_span(forecast.dates)],
+        lines=[
+            what_was_read(panel),
+            clusters_by_level(panel, forecast.clustering),
+            forecast_span(forecast.dates),
+            *spans_line(forecast),
+        ],
     )

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from htsdl.cli.job import Job, Outcome
-from htsdl.cli.summary import forecast_span, what_was_read
+from htsdl.cli.summary import forecast_span, spans_line, what_was_read
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
 from htsdl.pipeline import store
@@ -39,7 +39,7 @@ def run(job: Job) -> Outcome:
     forecast = model.predict(panel, config["overrides"], config["smooth"])
     return Outcome(
         tables={"forecast": forecast.to_frame(quantiles)},
-        lines=[what_was_read(panel), forecast_span(forecast.dates)],
+        lines=[what_was_read(panel), forecast_span(forecast.dates), *spans_line(forecast)],
     )
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 if TYPE_CHECKING:
     from htsdl.clustering.protocol import Clustering
     from htsdl.data.panel import Panel
+    from htsdl.pipeline.forecast import Forecast
 
 
 def what_was_read(panel: Panel) -> str:
@@ -31,6 +32,11 @@ def clusters_by_level(panel: Panel, clustering: Clustering) -> str:
 def forecast_span(dates: pd.Index) -> str:
     first, last = dates[[0, -1]].astype(str)
     return f"Forecast {len(dates):,} steps, from {first} to {last}."
+
+
+def spans_line(forecast: Forecast) -> list[str]:
+    """The spans of a temporal forecast, and how much a sparse reconciler left alone. Others have no such line."""
+    return [forecast.summary()] if hasattr(forecast, "summary") else []
 
 
 def show(table: pd.DataFrame) -> str:

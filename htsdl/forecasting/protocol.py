@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -139,11 +142,26 @@ class Forecaster(Protocol):
         """Forecast without refitting. The rows and the length may differ from those that `fit` saw."""
 
 
+_SPACING: ContextVar[tuple[int, int] | None] = ContextVar("spacing", default=None)
+
+
+@contextmanager
+def origins_every(stride: int, count: int) -> Iterator[None]:
+    """Within this, every stage validates on `count` origins `stride` apart, as the spans of one cycle must."""
+    token = _SPACING.set((stride, count))
+    try:
+        yield
+    finally:
+        _SPACING.reset(token)
+
+
 def validation_origins(length: int, horizon: int, count: int) -> tuple[int, ...]:
     """Up to `count` origins for `PastForecasts`, evenly spaced over the latest horizons and never in the first third.
 
     They depend on the length and the horizon alone, so that every stage validates on the same windows.
     """
+    if spacing := _SPACING.get():
+        return tuple(range(length - spacing[0], 0, -spacing[0]))[: max(spacing[1], 0)][::-1]
     reach = min(max(4 * horizon, 24), length - max(-(-length // 3), 2))
     stride = max(1, -(-reach // count))
     return tuple(range(length - stride, length - reach - 1, -stride))[::-1] if reach > 0 else ()

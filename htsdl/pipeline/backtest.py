@@ -15,12 +15,16 @@ from torch import Tensor
 
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
+from htsdl.hierarchy.temporal import spans_of
 from htsdl.metrics.distribution import crps
 from htsdl.metrics.point import ratio
 from htsdl.metrics.tables import Accuracy
 from htsdl.pipeline.forecast import Forecast, check_quantiles
 from htsdl.pipeline.parts import build
 from htsdl.pipeline.pipeline import Pipeline
+from htsdl.pipeline.span_scores import SpanWindow, span_scores
+from htsdl.pipeline.temporal import LEAST_HISTORY
+from htsdl.pipeline.temporal_forecast import beside
 from htsdl.progress import track
 
 OURS, BASELINE = "htsdl", "seasonal_naive"
@@ -33,7 +37,8 @@ _CHUNK_VALUES = 2**24
 class Backtest:
     """Scores `by_level` and `by_node` for each `method`, and the pipeline's `forecasts` from each `cutoff`.
 
-    `origins` are the windows' first columns, and `last` is the pipeline's forecast from the latest.
+    `origins` are the windows' first columns, and `last` is the pipeline's forecast from the latest. With `temporal`,
+    levels and nodes are scored at the finest span, and `by_span` has the skill against the base forecasts.
     """
 
     origins: tuple[int, ...]
@@ -41,6 +46,7 @@ class Backtest:
     by_node: pd.DataFrame
     forecasts: pd.DataFrame
     last: Forecast
+    by_span: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
         return f"Backtest({len(self.origins)} windows of {', '.join(self.by_level['method'].unique())})"
@@ -59,7 +65,8 @@ def backtest(
     Each reconciler in `compare`, a name or a labelled object, is scored on the same base forecasts.
     """
     horizon, quantiles = pipeline.horizon, check_quantiles(quantiles)
-    origins = backtest_origins(panel.length, horizon, windows, stride)
+    least = 2 if pipeline.temporal is None else LEAST_HISTORY * spans_of(pipeline.temporal)[0]
+    origins = backtest_origins(panel.length, horizon, windows, stride, least)
     reconcilers = _reconcilers(compare)
     naive = Pipeline(horizon, "none", BASELINE, "mix", "none", "cpu", seed=pipeline.seed)
     actual = torch.stack([panel.values[:, origin : origin + horizon] for origin in origins]).cpu()
@@ -74,21 +81,25 @@ def backtest(
         for method, reconciler in reconcilers.items():
             scored[method].append(_Window.of(fitted.reconciled(reconciler), happened))
         scored[BASELINE].append(_Window.of(naive.fit(history).predict(), happened))
-        beside = {"actual": happened, **{f"mean_{method}": scored[method][-1].mean for method in reconcilers}}
-        frame = replace(forecast, columns=forecast.columns | beside).to_frame(quantiles)
+        others = {f"mean_{method}": scored[method][-1].spans.mean for method in reconcilers}
+        frame = beside(forecast, happened, others).to_frame(quantiles)
         frame = frame.rename(columns={"cutoff": "key_cutoff"})
         frame.insert(list(frame).index("ds"), "cutoff", panel.dates[origin - 1])
         frames.append(frame)
 
     tables = [_tables(method, panel, origins, actual, each) for method, each in scored.items()]
     by_level, by_node = (pd.concat(parts, ignore_index=True) for parts in zip(*tables))
-    return Backtest(origins, by_level, by_node, pd.concat(frames, ignore_index=True), forecast)
+    spans = {method: [window.spans for window in scored[method]] for method in (OURS, *reconcilers)}
+    by_span = None if pipeline.temporal is None else span_scores(panel.hierarchy, actual, spans, pipeline.seed)
+    return Backtest(origins, by_level, by_node, pd.concat(frames, ignore_index=True), forecast, by_span)
 
 
-def backtest_origins(length: int, horizon: int, windows: int | None, stride: int | None) -> tuple[int, ...]:
+def backtest_origins(
+    length: int, horizon: int, windows: int | None, stride: int | None, least: int = 2
+) -> tuple[int, ...]:
     """The first column of each window, the last of which ends with the data.
 
-    By default there are three, or as many as leave a third of the history for the first fit.
+    By default there are three, or as many as leave a third of the history, and `least` steps, for the first fit.
     """
     for name, value in (("windows", windows), ("stride", stride)):
         if value is not None and (isinstance(value, bool) or not isinstance(value, Integral) or value < 1):
@@ -98,8 +109,8 @@ def backtest_origins(length: int, horizon: int, windows: int | None, stride: int
         remedy = f"Use horizon={length - 2} or less." if length > 2 else "It needs at least 3."
         raise HtsdlError(f"The data has {length} steps, too few to test a horizon of {horizon}. {remedy}")
     if windows is None:
-        windows = min(3, 1 + max(last - max(length // 3, 2), 0) // stride)
-    if windows > (most := 1 + (last - 2) // stride):
+        windows = min(3, 1 + max(last - max(length // 3, least), 0) // stride)
+    if windows > (most := 1 + max(last - least, 0) // stride):
         raise HtsdlError(
             f"The data has {length} steps, too few for {windows} windows of {horizon} that start {stride} apart. "
             f"Use windows={most} or fewer, or a smaller stride."
@@ -114,6 +125,7 @@ class _Window:
     mean: Tensor
     interval: Tensor
     crps: Tensor
+    spans: SpanWindow
 
     @classmethod
     def of(cls, forecast: Forecast, actual: Tensor) -> _Window:
@@ -124,7 +136,12 @@ class _Window:
             quantiles = forecast.quantiles(chunk).detach().cpu().movedim(-1, 0)
             total += len(chunk) * crps(actual, quantiles, chunk)
             ends += [quantiles[chunk.index(end)].clone() for end in INTERVAL if end in chunk]
-        return cls(forecast.mean.detach().cpu(), torch.stack(ends), total / len(_PERCENTILES))
+        return cls(
+            forecast.mean.detach().cpu(),
+            torch.stack(ends),
+            total / len(_PERCENTILES),
+            SpanWindow.of(forecast, INTERVAL),
+        )
 
 
 def _reconcilers(compare: Sequence[str] | Mapping[str, Any]) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,10 +14,16 @@ from htsdl.clustering.protocol import Clustering
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.protocol import BaseForecast
 from htsdl.hierarchy.hierarchy import Hierarchy
-from htsdl.pipeline.intervals import Distribution
-from htsdl.pipeline.sampled import Sampled
 
 _COLUMNS = ("level", "unique_id", "ds", "span", "mean")
+
+
+class Spread(Protocol):
+    """Any distribution around a forecast."""
+
+    def quantiles(self, levels: Sequence[float]) -> Tensor: ...
+
+    def sample(self, count: int, kind: str) -> Tensor: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,7 +38,7 @@ class Forecast:
     mean: Tensor
     base: BaseForecast
     clustering: Clustering
-    distribution: Distribution | Sampled
+    distribution: Spread
     columns: dict[str, Tensor] = field(default_factory=dict)
 
     def quantiles(self, quantiles: Sequence[float]) -> Tensor:

@@ -14,6 +14,7 @@ from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.cluster_means import cluster_means
 from htsdl.forecasting.protocol import BaseForecast
+from htsdl.hierarchy.temporal import spans_of
 from htsdl.pipeline import store
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.in_sample import InSample, in_sample
@@ -22,6 +23,8 @@ from htsdl.pipeline.overrides import read_overrides, scenario
 from htsdl.pipeline.parts import build
 from htsdl.pipeline.records import describe, record_objective
 from htsdl.pipeline.sampled import Sampled, filter_distribution
+from htsdl.pipeline.temporal import SpanModels
+from htsdl.pipeline.temporal_forecast import TemporalForecast
 from htsdl.reconciliation.kalman import KalmanMap
 from htsdl.reconciliation.protocol import Evidence, Reconciliation
 from htsdl.reconciliation.samples import point_forecast
@@ -52,6 +55,7 @@ class Pipeline:
     workdir: str | None = None
     end_to_end: Any = None
     panel_: Panel | None = field(default=None, init=False)
+    spans_: SpanModels | None = field(default=None, init=False)
     _forecast: Forecast | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
@@ -60,6 +64,9 @@ class Pipeline:
         if isinstance(self.seed, bool) or not isinstance(self.seed, Integral) or self.seed < 0:
             raise HtsdlError(f"seed must be a whole number, 0 or more, not {self.seed!r}.")
         self.horizon, self.seed = int(self.horizon), int(self.seed)
+        if self.temporal is not None:
+            spans = spans_of(self.temporal)
+            self.temporal = spans[0] if isinstance(self.temporal, Integral) else sorted(spans)
         for group in _PARTS:
             setattr(self, group, build(group, getattr(self, group)))
         self.end_to_end = build("end_to_end", self.end_to_end)
@@ -70,13 +77,18 @@ class Pipeline:
 
     def fit(self, panel: Panel) -> Pipeline:
         """Fit the four stages in turn."""
-        self.panel_ = self._forecast = None
+        self.panel_ = self.spans_ = self._forecast = None
         with open_journal(self.runtime, describe(self)):
             return on_every_rank(partial(self._fit, panel), self.trainer)
 
     def _fit(self, panel: Panel) -> Pipeline:
         placed, runtime = self._placed(panel), self.runtime
         placed.check_horizon(self.horizon)
+        if self.temporal is not None:
+            self.spans_ = SpanModels.of(self, placed)
+            self._forecast, self.panel_ = self.spans_.fit(placed, runtime), panel
+            self.clusterer = self.spans_.models[-1].clusterer
+            return self
         if hasattr(self.reconciler, "check"):
             self.reconciler.check(placed.hierarchy, self.horizon)
         if placed.covariates:
@@ -106,7 +118,8 @@ class Pipeline:
         if overrides is not None:
             source = self._placed(self._fitted_panel() if panel is None else panel)
             pins = read_overrides(overrides, source, self.horizon)
-            return scenario(self.predict(panel), pins, self.reconciler, smooth, source.nonnegative, self.seed)
+            moved = scenario(self.predict(panel), pins, self._across, smooth, source.nonnegative, self.seed)
+            return moved.summed_again() if isinstance(moved, TemporalForecast) else moved
         if panel is not None:
             return self._predict(panel)
         if self._forecast is None:
@@ -117,13 +130,17 @@ class Pipeline:
         """The fitted panel's base forecasts under another reconciler, with no other stage refitted."""
         forecast, panel = self.predict(), self._placed(self._fitted_panel())
         reconciler = build("reconciler", reconciler)
+        if self.spans_ is not None:
+            return self.spans_.reconciled(reconciler, panel, self.runtime)
+        if hasattr(reconciler, "check"):
+            reconciler.check(panel.hierarchy, self.horizon)
         evidence = _evidence(panel, forecast.base, reconciler)
         reconciliation = reconciler.fit(panel.hierarchy, evidence, self.runtime)
         return self._assemble(panel, forecast.clustering, forecast.base, evidence, reconciliation)
 
     def in_sample(self) -> InSample:
         """The fitted panel's one-step fitted values, reconciled, and their accuracy."""
-        return in_sample(self._placed(self._fitted_panel()), self.predict().base, self.reconciler)
+        return in_sample(self._placed(self._fitted_panel()), self.predict().base, self._across)
 
     def save(self, path: str | Path) -> None:
         """Write the model and its history to a folder, as JSON and plain arrays."""
@@ -133,6 +150,8 @@ class Pipeline:
     def _predict(self, panel: Panel) -> Forecast:
         panel = self._placed(panel)
         _check_alike(panel, self._fitted_panel())
+        if self.spans_ is not None:
+            return self.spans_.predict(panel, self.runtime)
         clustering = self.clusterer.assign(panel)
         means = cluster_means(panel, clustering, self.horizon, self.adapter.barycenters)
         base = self.adapter.adapt(means, self.forecaster.predict(means.series, self.horizon))
@@ -157,6 +176,11 @@ class Pipeline:
         return Forecast(
             hierarchy, panel.calendar.dates(panel.length, self.horizon), mean, base, clustering, distribution
         )
+
+    @property
+    def _across(self) -> Any:
+        """The reconciler that acts across nodes."""
+        return self.reconciler if self.spans_ is None else self.spans_.across
 
     def _placed(self, panel: Panel) -> Panel:
         if not isinstance(panel, Panel):

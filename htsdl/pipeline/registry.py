@@ -55,4 +55,5 @@ CLASSES = {
     # pipeline
     "end_to_end": "htsdl.pipeline.end_to_end.EndToEnd",
     "pipeline": "htsdl.pipeline.pipeline.Pipeline",
+    "span_models": "htsdl.pipeline.temporal.SpanModels",
 }

@@ -24,7 +24,7 @@ LASSOS = (np.inf, 4.0, 1.0, 0.25, 0.06, 0.0)
 FUSIONS = (2.0, 0.3, 0.05, 0.0)
 """The candidates, in units of what MinT's adjustment of one position typically gains in the objective."""
 FOLDS = 3
-_LEAST_WINDOWS = 3
+_LEAST_RESIDUALS = 3
 _MOST_NODES = 4000
 _VALUES_A_CHUNK = 2**21
 
@@ -33,10 +33,11 @@ _VALUES_A_CHUNK = 2**21
 class SparseFused:
     """The bottom forecasts `b` of the base forecasts `y` move by the `x` that minimises
 
-        (y - S b - S x)' W^-1 (y - S b - S x) + lasso sum |x[j]| / |t[j]| + fusion sum |x[j + 1] - x[j]| / |t[j + 1] - t[j]|
+        (y - S b - S x)' W^-1 (y - S b - S x)
+            + lasso sum |x[j]| / |t[j]| + fusion sum |x[j + 1] - x[j]| / |t[j + 1] - t[j]|
 
     where `t` is MinT's adjustment, and `W` is given or estimated as by `BlockMinT`, whose options these are too. Zero
-    penalties give MinT, an infinite `lasso` gives bottom-up, and an infinite `fusion` one adjustment for the whole cycle.
+    penalties give MinT, an infinite `lasso` gives bottom-up, and an infinite `fusion` one adjustment throughout.
 
     A penalty that is not given is chosen for each series, by the reconciled errors over the latest `validation` columns
     of the residuals, each under a covariance that was estimated without it. `nonnegative` floors the bottom forecasts.
@@ -102,14 +103,16 @@ class SparseFused:
         # Each row runs from sparse to dense, so that every solve starts near its solution.
         grid = layout.summing.new_tensor([(lasso, fusion) for fusion in fusions for lasso in lassos])
         unit = grid.new_tensor([self.lasso or 0.0, self.fusion or 0.0]).repeat(int(series.sum()), 1)
-        residuals = evidence.residuals
-        if residuals is None or residuals.shape[1] < _LEAST_WINDOWS or not residuals.isfinite().any():
+        tested = residuals = evidence.residuals
+        if evidence.past is not None and evidence.history is not None:
+            tested = (evidence.past.actuals(evidence.history) - evidence.past.mean)[..., 0].T
+        if tested is None or residuals is None or tested.shape[1] < 2 or not tested.isfinite().any():
             log.info("There are too few past cycles to choose penalties on, so those that are not given are zero.")
             return unit
         layout, cases = replace(layout, rows=layout.rows[series]), []
-        for columns, rest in folds(residuals, self.validation):
+        for columns, rest in folds(residuals, tested.shape[1], self.validation, _LEAST_RESIDUALS):
             covariance = self._estimator().covariance(hierarchy, replace(evidence, residuals=rest))
-            errors = residuals[:, columns][layout.rows].mT
+            errors = tested[:, columns][layout.rows].mT
             errors = errors.where(errors.isfinite().all(2, keepdim=True), 0.0)
             # What happened adds up, so the errors' own incoherence is the forecasts', with the other sign.
             problems = Problems.of(layout, covariance)
@@ -121,10 +124,15 @@ class SparseFused:
         return candidates[torch.arange(len(unit)), _losses(layout, cases, candidates).argmin(1)]
 
 
-def folds(residuals: Tensor, latest: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """The `latest` columns in a few consecutive parts, each with the residuals `[node, time]` that leave it out."""
-    for columns in torch.arange(residuals.shape[1], device=residuals.device)[-latest:].chunk(FOLDS):
-        yield columns, residuals.index_fill(1, columns, torch.nan)
+def folds(residuals: Tensor, available: int, wanted: int, least: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """The latest columns, counted from the end, in a few parts, each with the `residuals` `[node, time]` without it.
+
+    A node that is left with fewer than `least` residuals has none.
+    """
+    count = min(available, wanted, residuals.shape[1])
+    for columns in torch.arange(-count, 0, device=residuals.device).chunk(FOLDS):
+        rest = residuals.index_fill(1, columns, torch.nan)
+        yield columns, rest.where(rest.isfinite().sum(1, keepdim=True) >= least, torch.nan)
 
 
 def _losses(layout: "Layout", cases: list[tuple[Tensor, Tensor, Tensor]], candidates: Tensor) -> Tensor:
@@ -147,7 +155,7 @@ def _losses(layout: "Layout", cases: list[tuple[Tensor, Tensor, Tensor]], candid
 
 @dataclass(frozen=True)
 class Layout:
-    """Hierarchies of one shape: the `rows` `[series, node]` of each, and their `summing` matrix and `level` `[node]`."""
+    """Hierarchies of one shape: the `rows` `[series, node]` of each, their `summing` matrix, and `level` `[node]`."""
 
     rows: Tensor
     summing: Tensor

@@ -1,0 +1,25 @@
+"""Skill against a benchmark forecast, with its sampling error."""
+
+import torch
+from torch import Tensor
+
+_DRAWS_A_CHUNK = 2**22
+
+
+def skill(actual: Tensor, forecast: Tensor, benchmark: Tensor) -> Tensor:
+    """`[series]`: `100 (1 - MSE / benchmark's MSE)` over `[origin, series, step]`, NaN where the benchmark is exact."""
+    own, theirs = ((actual - each).square().nansum((0, 2)) for each in (forecast, benchmark))
+    return (100 * (1 - own / theirs)).where(theirs > 1e-20 * actual.square().nansum((0, 2)), torch.nan)
+
+
+def mean_and_error(scores: Tensor, seed: int = 0, resamples: int = 1000) -> tuple[float, float]:
+    """The mean of the finite `scores` `[series]`, and its standard error by a bootstrap over the series."""
+    scores = scores[scores.isfinite()].cpu()
+    if len(scores) < 2:
+        return float(scores.mean()), torch.nan
+    generator, size = torch.Generator().manual_seed(seed), max(1, _DRAWS_A_CHUNK // len(scores))
+    means = [
+        scores[torch.randint(len(scores), (min(size, resamples - done), len(scores)), generator=generator)].mean(1)
+        for done in range(0, resamples, size)
+    ]
+    return float(scores.mean()), float(torch.cat(means).std())

@@ -1,0 +1,133 @@
+"""Reconciling each series' forecasts at several spans, by any reconciler.
+
+Each series is a hierarchy of its own whose step is a cycle, so all of them are solved in one batch. Reconciling the
+finest span across nodes afterwards, and summing it again, makes forecasts add up both ways with no matrix over both.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from htsdl.errors import HtsdlError
+from htsdl.forecasting.protocol import BaseForecast, PastForecasts
+from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.hierarchy.temporal import TemporalHierarchies
+from htsdl.reconciliation.bottom_up import BottomUp, Unreconciled
+from htsdl.reconciliation.protocol import Evidence, Reconciliation
+from htsdl.reconciliation.samples import point_forecast
+from htsdl.reconciliation.sparse_fused import SparseFused, folds
+
+LEAST_CYCLES = 6
+"""With fewer past errors than this, a node's variance is the forecaster's own."""
+_CALIBRATION_CYCLES = 24
+
+
+def both_ways(reconciler: Any, hierarchy: Hierarchy, spans: tuple[int, ...]) -> tuple[Any, Any]:
+    """Copies of `reconciler` to use along time and across nodes. The first gets the levels named `span_K`."""
+    along, across = copy.deepcopy(reconciler), copy.deepcopy(reconciler)
+    if isinstance(reconciler, SparseFused):
+        return along, BottomUp()
+    names = [f"span_{span}" for span in spans]
+    if (fixed := list(getattr(reconciler, "fixed", ()))) and (hierarchy.n_upper or not set(fixed) <= set(names)):
+        raise HtsdlError(
+            f"With temporal, only a span of independent series can be fixed, such as {names[0]}, not {fixed}: a node's "
+            "own forecasts at several spans disagree. Leave reconciler.fixed out, or pin values with overrides."
+        )
+    for part, in_time in ((along, True), (across, False)):
+        for option in ("level", "path", "types"):
+            value = getattr(reconciler, option, None)
+            if isinstance(value, Mapping):
+                setattr(part, option, {key: kind for key, kind in value.items() if (key in names) == in_time})
+            elif isinstance(value, list | tuple):
+                setattr(part, option, [name for name in value if (name in names) == in_time] or None)
+            elif value is not None and (value in names) != in_time:
+                setattr(part, option, None)
+    if hasattr(along, "path") and along.path is None:
+        along.path = [f"span_{span}" for span in _nested(spans, getattr(along, "level", None))]
+    return along, across if hierarchy.n_upper or isinstance(across, Unreconciled) else BottomUp()
+
+
+def _nested(spans: tuple[int, ...], through: str | None) -> list[int]:
+    """A chain of spans that each divide the one before, by way of the level `through`."""
+    middle, chain = int(through.removeprefix("span_")) if through else 1, [spans[0]]
+    for span in spans[1:]:
+        if chain[-1] % span == 0 and (span % middle == 0 or chain[-1] <= middle):
+            chain.append(span)
+    return chain
+
+
+@dataclass(frozen=True, eq=False)
+class AlongTime:
+    """Each span's base forecasts over whole cycles, and `history` `[series, time]` at the finest span.
+
+    Weights come from the errors that the base forecasts made a whole cycle ahead, from the starts of past cycles.
+    One-step residuals would not do: a half-hour's look far smaller than a day's because they look less far.
+    """
+
+    hierarchies: TemporalHierarchies
+    bases: Mapping[int, BaseForecast]
+    history: Tensor
+
+    @cached_property
+    def mean(self) -> Tensor:
+        """The base forecasts `[node, cycle]`."""
+        return self.hierarchies.join({span: base.mean for span, base in self.bases.items()})
+
+    def evidence(self, reconciler: Any) -> Evidence:
+        """Columns of the history and the residuals are cycles."""
+        known = self._evidence
+        if getattr(reconciler, "needs_step_covariance", False) and known.deviation is not None:
+            return replace(known, step_covariance=torch.diag_embed(known.deviation.square()))
+        return known
+
+    @cached_property
+    def _evidence(self) -> Evidence:
+        history = self.hierarchies.sums(self.history[:, self.history.shape[1] % self.hierarchies.period :])
+        deviation = self.hierarchies.join({span: base.deviation for span, base in self.bases.items()})
+        past = self._past(history.shape[1])
+        errors = history[:, -1:] * torch.nan if past is None else (past.actuals(history) - past.mean)[..., 0].T
+        residuals = errors.where(errors.isfinite().sum(1, keepdim=True) >= LEAST_CYCLES, torch.nan)
+        return Evidence(residuals, history, deviation=deviation, past=past)
+
+    def _past(self, n_cycles: int) -> PastForecasts | None:
+        """The forecasts from as many of the latest cycles' starts as every span has."""
+        period, length, count, by_span = self.hierarchies.period, self.history.shape[1], n_cycles, {}
+        for span, base in self.bases.items():
+            origins = {origin: k for k, origin in enumerate(base.past.origins)} if base.past else {}
+            wanted = [length // span - back * (period // span) for back in range(1, count + 1)]
+            count = next((k for k, origin in enumerate(wanted) if origin not in origins), count)
+            if base.past is None or not count:
+                return None
+            by_span[span] = base.past.mean[[origins[origin] for origin in wanted[:count][::-1]]]
+        mean = self.hierarchies.join({span: each[-count:] for span, each in by_span.items()})
+        return PastForecasts(tuple(range(n_cycles - count, n_cycles)), mean)
+
+    def reconciled(self, reconciliation: Reconciliation, floor: bool, mean: Tensor | None = None) -> dict[int, Tensor]:
+        """`[..., series, block]` for each span, from the base forecasts or from `mean` `[..., node, cycle]`."""
+        given = self.mean if mean is None else mean
+        return self.hierarchies.split(point_forecast(reconciliation, self.hierarchies.hierarchy, given, floor))
+
+    def reconciled_past(self, reconciler: Any, floor: bool) -> dict[int, PastForecasts]:
+        """The latest past forecasts of each span, each reconciled by weights that have not seen its errors."""
+        evidence, parts = self.evidence(reconciler), []
+        if evidence.past is None or evidence.residuals is None:
+            return {}
+        hierarchy, period = self.hierarchies.hierarchy, self.hierarchies.period
+        for columns, rest in folds(evidence.residuals, len(evidence.past.origins), _CALIBRATION_CYCLES, LEAST_CYCLES):
+            base = evidence.past.mean[columns]
+            reconciliation = reconciler.prepare(hierarchy, replace(evidence, residuals=rest))
+            parts.append(
+                point_forecast(reconciliation, hierarchy, base.nan_to_num(0.0), floor).where(base.isfinite(), torch.nan)
+            )
+        mean, length = torch.cat(parts), self.history.shape[1]
+        return {
+            span: PastForecasts(tuple((length - back * period) // span for back in range(len(mean), 0, -1)), each)
+            for span, each in self.hierarchies.split(mean).items()
+        }
