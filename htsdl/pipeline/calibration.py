@@ -8,8 +8,9 @@ were made jointly and went through the reconciler, so no assumption about their 
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -34,6 +35,11 @@ class Calibration:
     mean: Tensor
     scale: Tensor
     errors: tuple[Tensor, ...]
+    sized: Callable[[Tensor], Tensor]
+
+    def around(self, mean: Tensor) -> Calibration:
+        """The same errors around another forecast of the same nodes."""
+        return replace(self, mean=mean, scale=self.scale * (self.sized(mean) / self.sized(self.mean)))
 
     def quantiles(self, levels: Sequence[float]) -> Tensor:
         """`[node, step, quantile]`."""
@@ -56,9 +62,7 @@ def calibrate(mean: Tensor, deviation: Tensor, level: Tensor, past: Iterable[tup
     known = errors.isfinite()
     latest = torch.where(known, forecasts, torch.nan)[len(forecasts) // 2 :].abs().nanmean((0, 2))
     usual = torch.where(latest.isnan(), mean.abs().mean(1), latest)[:, None] + 0.5 * deviation[:, :1]
-
-    def sized(forecast: Tensor) -> Tensor:
-        return deviation * ((forecast.abs() + 0.5 * deviation[:, :1]) / usual).clamp(0.1, 10) ** SIZE_POWER
+    sized = partial(_sized, deviation, usual)
 
     total, count = torch.zeros_like(mean), torch.zeros_like(mean)
     for forecast, error, seen in zip(forecasts, errors, known):
@@ -77,7 +81,11 @@ def calibrate(mean: Tensor, deviation: Tensor, level: Tensor, past: Iterable[tup
     noisiness = torch.stack([_noisiness(forecast[rows], (sized(forecast) * factor)[rows]) for forecast in forecasts])
     standard, noisiness = (errors[:, rows] / factor[rows])[known[:, rows]], noisiness[known[:, rows]]
     shapes = tuple(standard[(noisiness - knot).abs() < 0.75].sort().values for knot in range(len(_NOISE_KNOTS)))
-    return Calibration(mean, WIDENING * sized(mean) * factor, shapes)
+    return Calibration(mean, WIDENING * sized(mean) * factor, shapes, sized)
+
+
+def _sized(deviation: Tensor, usual: Tensor, forecast: Tensor) -> Tensor:
+    return deviation * ((forecast.abs() + 0.5 * deviation[:, :1]) / usual).clamp(0.1, 10) ** SIZE_POWER
 
 
 def _level_factors(total: Tensor, count: Tensor, level: Tensor) -> Tensor:

@@ -36,7 +36,21 @@ class Distribution:
         if self._calibration is None:
             given = self.reconciliation, self.hierarchy, self.base.mean, self._with_steps(self.base)
             return samples.quantiles(*given, levels, seed=self.seed, floor=self.nonnegative).movedim(0, -1)
-        quantiles = self._calibration.quantiles(levels)
+        return self._calibrated(self._calibration, levels)
+
+    def replayed(self, origin: int, levels: Sequence[float]) -> tuple[Tensor, Tensor] | None:
+        """The reconciled forecast from one of the past origins, and the quantiles that today's widths give it.
+
+        The mean is NaN where there was no forecast or no outcome.
+        """
+        past, history = self.base.past, self.evidence.history
+        if self._calibration is None or past is None or history is None:
+            return None
+        ((mean, actual),) = self._reconciled(PastForecasts((origin,), past.mean[[past.origins.index(origin)]]), history)
+        return mean.where(actual.isfinite(), torch.nan), self._calibrated(self._calibration.around(mean), levels)
+
+    def _calibrated(self, calibration: Calibration, levels: Sequence[float]) -> Tensor:
+        quantiles = calibration.quantiles(levels)
         if self.nonnegative:
             quantiles.clamp_(min=0)
         if self.evidence.history is not None:
