@@ -28,7 +28,7 @@ def window_origins(length: int, window: int, horizon: int) -> tuple[int, ...]:
 
 def unit_size(values: Tensor) -> Tensor:
     """`[series, 1]`: the mean size of each series, or one where it has none."""
-    size = values.abs().nanmean(1, keepdim=True).detach()
+    size = values.nan_to_num(0.0).abs().sum(1, keepdim=True) / values.isfinite().sum(1, keepdim=True).clamp(min=1)
     return torch.where(size > 0, size, 1.0)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -48,12 +48,15 @@ def cycles_of(calendar: Calendar, length: int, horizon: int) -> tuple[Cycle, ...
         shapes = [(0.95, 0), (0.75, 0), (0.3, 0)] + ([(0.85, 1 if steps < 24 else 2)] if steps >= 12 else [])
         return Cycle(name, steps, tuple(_average(lags(period), length, steps, ahead, *shape) for shape in shapes))
 
+    @cache
+    def months(back: int) -> np.ndarray:
+        dates = calendar.dates(0, length + horizon).tz_localize(None)
+        return (dates - pd.DateOffset(months=back) - dates[0]).days.to_numpy()
+
     found = []
     if 1 < season < length - 2:
         found.append(whole("season", next((cycle for cycle in calendar.cycles if abs(cycle - season) < 0.5), season)))
     if calendar.freq == "D" and season < 28 and length > 180:
-        dates = calendar.dates(0, length + horizon).tz_localize(None)
-        months = lru_cache(lambda back: (dates - pd.DateOffset(months=back) - dates[0]).days.to_numpy())
         found.append(Cycle("month", 30, tuple(_average(months, length, 28, 30, *s) for s in ((0.93, 0), (0.85, 1)))))
     for period in calendar.cycles:
         if season > 1 and season + 1 < period <= min(_LONGEST, length / 1.5):
@@ -62,7 +65,8 @@ def cycles_of(calendar: Calendar, length: int, horizon: int) -> tuple[Cycle, ...
                 found.append(whole(name, period))
             else:
                 # Some yearly events keep their date and others their weekday; the third average is the slow swell.
-                ways = (lags(period), 0), (lags(period, season), 0), (lags(period), steps // 36)
+                same_date = (lambda back: months(12 * back)) if calendar.freq == "D" else lags(period)
+                ways = (same_date, 0), (lags(period, season), 0), (lags(period), steps // 36)
                 found.append(Cycle(name, steps, tuple(_average(s, length, steps, steps, 0.8, w) for s, w in ways)))
     return tuple(found)
 

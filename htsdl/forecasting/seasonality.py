@@ -19,7 +19,7 @@ BORROWED = 36.0
 """How many observations the prior counts for."""
 RIDGE = 2.0
 HUBER = 2.0
-MEMORY = 6
+MEMORY = 20
 RHO = 1.0
 SMALLEST_FACTOR = 0.02
 

@@ -1,0 +1,145 @@
+"""Time and peak memory of whole `htsdl forecast` runs, from a Parquet file to the written results.
+
+    python scripts/bench_scale.py production [--businesses 18568] [--sample 25]
+    python scripts/bench_scale.py file PATH STRUCTURE HORIZON
+    python scripts/bench_scale.py growth
+
+`production` simulates the ledgers of Han et al. with a further year, which is held out. The peer runs on a random
+sample of the businesses; its time is scaled up by the number of nodes, and both sides are scored on that sample.
+`growth` multiplies the number of series by ten, and then their length.
+"""
+
+import argparse
+import multiprocessing
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import peer
+
+HORIZON = 12
+
+
+def apart(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call in a fresh process, so that its memory is its own."""
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def run_command(path: Path, out: Path, *keys: str) -> tuple[float, float]:
+    """Seconds and peak gigabytes of one run, start-up included."""
+    command = [sys.executable, "-m", "htsdl", "forecast", f"data.path={path}", f"out={out}", "format=parquet", *keys]
+    start = time.perf_counter()
+    _, status, usage = os.wait4(subprocess.Popen(command).pid, 0)
+    if status:
+        raise SystemExit("the run failed")
+    return time.perf_counter() - start, usage.ru_maxrss / 2**20
+
+
+def write_ledgers(folder: Path, businesses: int, sample: int) -> None:
+    from htsdl.data.businesses import simulate_businesses
+
+    table = simulate_businesses(businesses, min_months=24 + HORIZON, max_months=120 + HORIZON).drop(columns="kind")
+    table[table["ds"] <= table["ds"].max() - pd.DateOffset(months=HORIZON)].to_parquet(folder / "history.parquet")
+    chosen = np.random.default_rng(0).choice(np.asarray(table["business"].unique()), sample, replace=False)
+    table[table["business"].isin(chosen)].to_parquet(folder / "sample.parquet")
+
+
+def production(folder: Path, arguments: argparse.Namespace) -> None:
+    apart(write_ledgers, folder, arguments.businesses, arguments.sample)
+    structure = "purpose/account/subaccount"
+    keys = f"data.structure={structure}", "data.per=business", f"horizon={HORIZON}"
+    seconds, memory = run_command(folder / "history.parquet", folder / "out", *keys)
+
+    import torch
+    from bench_forecasts import scores
+
+    import htsdl
+
+    panel = htsdl.read(folder / "sample.parquet", structure, "ds", "y", "business")
+    history, actual = panel.until(panel.length - HORIZON), panel.values[:, -HORIZON:].nan_to_num(0.0)
+    hierarchy, written = (
+        panel.hierarchy,
+        pd.read_parquet(folder / "out" / "forecast.parquet", columns=["unique_id", "mean"]),
+    )
+    ours = pd.DataFrame(
+        written["mean"].to_numpy().reshape(-1, HORIZON), written["unique_id"].iloc[::HORIZON].astype(str)
+    )
+    means = {"htsdl": ours.reindex(hierarchy.ids, fill_value=0.0).to_numpy()}
+
+    started = history.values.isfinite().any(1).numpy()
+    base, residuals, peer_seconds = peer.auto_ets(history.values.numpy(), panel.calendar.season, HORIZON)
+    for method in ("mint_shrink", "wls_var"):
+        means[method] = mean = np.zeros_like(base)
+        for owner in np.unique(hierarchy.owner):
+            rows = np.flatnonzero((hierarchy.owner == owner) & started)
+            summing = hierarchy.summing_matrix[rows][:, rows[rows >= hierarchy.n_upper] - hierarchy.n_upper].toarray()
+            mean[rows] = peer.min_trace(summing, base[rows], residuals[rows], method)
+    estimate = peer_seconds * len(ours) / started.sum()
+    print(f"htsdl: {len(ours):,} nodes in {seconds:.0f} s and {memory:.2f} GB")
+    print(f"peer: {started.sum():,} nodes in {peer_seconds:.0f} s, so about {estimate:,.0f} s for all")
+    print(f"speed-up: {estimate / seconds:.0f}")
+    for name, mean in means.items():
+        print("{:12} RMSSE {:.4f}  WAPE {:.4f}".format(name, *scores(history, actual, torch.from_numpy(mean))))
+
+
+def measure_shape(series: int, length: int) -> tuple[float, float]:
+    """Seconds and peak gigabytes above the warmed-up interpreter's, from a frame of daily counts to a table."""
+    import htsdl
+
+    htsdl.Pipeline(7).fit(htsdl.example().until(60)).predict().to_frame()
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    rng, item, day = np.random.default_rng(0), np.arange(series).repeat(length), np.tile(np.arange(length), series)
+    rate = rng.lognormal(2, 1, series)[item] * (1 + 0.4 * np.sin(2 * np.pi * (day + item % 5) / 7))
+    dates = pd.date_range("1990-01-01", periods=length)[day]
+    table = pd.DataFrame({"store": item // 50, "item": item % 50, "ds": dates, "y": rng.poisson(rate)})
+    start = time.perf_counter()
+    htsdl.Pipeline(14).fit(htsdl.read(table, "store*item", "ds", "y")).predict().to_frame()
+    return time.perf_counter() - start, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 2**20
+
+
+def growth() -> None:
+    for small, large in (((2000, 100), (20_000, 100)), ((2000, 100), (2000, 1000)), ((500, 1000), (500, 10_000))):
+        (seconds, memory), (more_seconds, more_memory) = apart(measure_shape, *small), apart(measure_shape, *large)
+        print(
+            f"series by length {small} to {large}: {seconds:.1f} to {more_seconds:.1f} s "
+            f"({more_seconds / seconds:.1f} times), {memory:.2f} to {more_memory:.2f} GB ({more_memory / memory:.1f} times)"
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parts = parser.add_subparsers(dest="part", required=True)
+    ledgers = parts.add_parser("production")
+    ledgers.add_argument("--businesses", type=int, default=18_568)
+    ledgers.add_argument("--sample", type=int, default=25)
+    one_file = parts.add_parser("file")
+    for name in ("path", "structure", "horizon"):
+        one_file.add_argument(name)
+    one_file.add_argument("keys", nargs="*")
+    parts.add_parser("growth")
+    arguments = parser.parse_args()
+
+    with tempfile.TemporaryDirectory() as folder:
+        if arguments.part == "production":
+            production(Path(folder), arguments)
+        elif arguments.part == "file":
+            keys = f"data.structure={arguments.structure}", f"horizon={arguments.horizon}", *arguments.keys
+            print(
+                "{:.1f} s, {:.2f} GB".format(*run_command(Path(arguments.path).resolve(), Path(folder, "out"), *keys))
+            )
+        else:
+            growth()
+
+
+if __name__ == "__main__":
+    main()
