@@ -47,6 +47,17 @@ def difference(ours: np.ndarray, theirs: np.ndarray) -> str:
     return f"largest difference {np.max(np.abs(ours - theirs) / np.maximum(np.abs(ours), 1)):.0e}"
 
 
+def slope(panel: Panel, base: np.ndarray, residuals: np.ndarray, result: np.ndarray, held: Any = False) -> float:
+    """How far `result` is from the optimum of wls_var, checked apart from any solver.
+
+    At the optimum the objective has no slope where a bottom series is free, and none downhill where it is `held`.
+    """
+    variance = np.mean(residuals**2, 1, keepdims=True)
+    slopes = panel.hierarchy.summing_matrix.T @ ((result - base) / variance)
+    slopes *= np.sqrt(variance[panel.hierarchy.n_upper :])
+    return float(np.abs(np.where(held, slopes.clip(max=0), slopes)).max())
+
+
 def read(frame: pd.DataFrame) -> Panel:
     return htsdl.read(frame, STRUCTURE, "ds", "y")
 
@@ -86,7 +97,13 @@ def wls(frame: pd.DataFrame) -> None:
     peer, zeros = MinTraceSparse("wls_var"), np.zeros_like(residuals)
     summing = panel.hierarchy.summing_matrix
     other, theirs = timed(lambda: peer.fit_predict(S=summing, y_hat=base, y_insample=residuals, y_hat_insample=zeros))
-    report("wls_var", ours, theirs, difference(result, other["mean"]))
+    slopes = (slope(panel, base, residuals, each) for each in (result, other["mean"]))
+    report(
+        "wls_var",
+        ours,
+        theirs,
+        "{}; slopes within {:.0e} and {:.0e}".format(difference(result, other["mean"]), *slopes),
+    )
 
 
 def mint(frame: pd.DataFrame) -> None:
@@ -121,11 +138,8 @@ def nonnegative(frame: pd.DataFrame) -> None:
     arguments = base, panel.hierarchy, "wls_var"
     _, free = timed(lambda: htsdl.reconcile(*arguments, residuals=residuals), 3)
     result, bounded = timed(lambda: htsdl.reconcile(*arguments, residuals=residuals, nonnegative=True))
-    # The optimality conditions, checked apart from the solver: no slope where free, and none downhill where held.
-    summing, variance = panel.hierarchy.summing_matrix, np.mean(residuals**2, 1, keepdims=True)
-    slope = summing.T @ ((result - base) / variance) * np.sqrt(variance[-len(bottom) :])
     held = result[-len(bottom) :] == 0
-    breach = np.abs(np.where(held, slope.clip(max=0), slope)).max()
+    breach = slope(panel, base, residuals, result, held)
     report("free against non-negative wls_var", free, bounded, f"{held.mean():.0%} at zero, slope within {breach:.0e}")
 
 

@@ -105,7 +105,8 @@ def identify(
     observed = np.flatnonzero(np.isfinite(values))
     values = interpolated(values[observed[0] : observed[-1] + 1])
     if order is not None or seasonal_order is not None:
-        model = ARIMA(tuple(order or (0, 0, 0)), season, tuple(seasonal_order or (0, 0, 0)))
+        (p, d, q), (P, D, Q) = order or (0, 0, 0), seasonal_order or (0, 0, 0)
+        model: Any = ARIMA((p, d, q), season, (P, D, Q))
     else:
         if season > _LONGEST_SEARCHED_SEASON:
             search = {"max_P": 0, "max_Q": 0} | search

@@ -33,9 +33,11 @@ class SparseMap:
             return torch.from_numpy(self.matrix @ dense.detach().double().numpy()).to(dense.dtype)
         dtype = torch.promote_types(dense.dtype, torch.float32)
         if (dense.device, dtype) not in self._on_device:
-            parts = (torch.from_numpy(part) for part in (self.matrix.indptr, self.matrix.indices, self.matrix.data))
+            # Products of sparse matrices leave their columns unsorted, which CUDA's routines do not allow.
+            rows = self.matrix.sorted_indices()
+            starts, columns, values = map(torch.from_numpy, (rows.indptr, rows.indices, rows.data))
             with warnings.catch_warnings(action="ignore"):
-                matrix = torch.sparse_csr_tensor(*parts, size=self.matrix.shape)  # type: ignore[call-arg, misc]
+                matrix = torch.sparse_csr_tensor(starts, columns, values, size=rows.shape)
             self._on_device[dense.device, dtype] = matrix.to(dense.device, dtype)
         with torch.autocast(dense.device.type, enabled=False):
             return (self._on_device[dense.device, dtype] @ dense.to(dtype)).to(dense.dtype)

@@ -65,13 +65,15 @@ def reconcile_tables(
     reconciler, runtime = build("reconciler", reconciler), runtime or Runtime()
     levels, device = check_quantiles(quantiles), runtime.trainer.device()
     table = read_nodes(base, **reading)
-    hierarchy, models = table.hierarchy, _models(table, target)
+    hierarchy, models = table.hierarchy, find_models(table, target)
+    if hasattr(reconciler, "check"):
+        reconciler.check(hierarchy, len(table.dates))
     errors = None if residuals is None else read_nodes(residuals, hierarchy, **reading)
     past = None if history is None else _history(read_nodes(history, hierarchy, complete=False, **reading))
     forecasts, changes = [], []
     for model in models:
         mean = require_filled(table, table.values[model])
-        own, actual = (None, None) if errors is None else _residuals(errors, model, len(models) == 1)
+        own, actual = (None, None) if errors is None else find_residuals(errors, model, len(models) == 1)
         known = [mean, own, actual if past is None else past, _deviation(table, model)]
         mean, evidence = mean.to(device), _evidence(reconciler, *(x if x is None else x.to(device) for x in known))
         reconciliation = reconciler.fit(hierarchy, evidence, runtime)
@@ -112,7 +114,7 @@ def _find(table: NodeTable, names: Sequence[str]) -> str | None:
     return next((each for name in names for each in table.values if fold(each) == fold(name)), None)
 
 
-def _models(table: NodeTable, target: str | None) -> list[str]:
+def find_models(table: NodeTable, target: str | None) -> list[str]:
     if name := _find(table, ["mean" if target is None else str(target)]):
         return [name]
     if target is not None:
@@ -122,7 +124,7 @@ def _models(table: NodeTable, target: str | None) -> list[str]:
     return [name for name in points if fold(name) not in _ACTUALS] or points
 
 
-def _residuals(table: NodeTable, model: str, alone: bool) -> tuple[Tensor, Tensor | None]:
+def find_residuals(table: NodeTable, model: str, alone: bool) -> tuple[Tensor, Tensor | None]:
     """The residuals of `model`, and the actual values if the table has them."""
     points, stated = _points(table), _find(table, _RESIDUALS) if alone else None
     actual = _find(table, _ACTUALS) if len(points) > 1 else None

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -110,10 +111,14 @@ class BaseErrors:
         errors = shocks * self.deviation[:, None] if self._accumulation is None else shocks @ self._accumulation.mT
         return errors.transpose(0, 1)
 
-    def factors(self, size: int) -> Iterator[Tensor]:
-        """Errors `[size, node, step]` whose outer products add up to each step's covariance across nodes."""
-        unit = self._unit
+    @property
+    def rank(self) -> int:
+        return min(self._unit.shape)
+
+    def factors(self, steps: np.ndarray, size: int) -> Iterator[Tensor]:
+        """`rank` errors at `steps`, `size` at a time, whose outer products add up to each step's covariance."""
+        unit, deviation = self._unit, self.deviation[:, None, steps]
         if len(unit) < unit.shape[1]:
             unit = torch.linalg.qr(unit.T, mode="r").R.T
         for part in unit.split(size, dim=1):
-            yield (part[..., None] * self.deviation[:, None]).transpose(0, 1)
+            yield (part[..., None] * deviation).transpose(0, 1)

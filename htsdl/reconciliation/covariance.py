@@ -14,6 +14,8 @@ from htsdl.hierarchy.hierarchy import Hierarchy
 # Enough of the diagonal to make a singular covariance invertible, and too little to show in a result.
 LEAST_SHRINKAGE = 1e-10
 _LEAST_VARIANCE = 1e-16
+_LEAST_CORRELATED_VARIANCE = 1e-12
+_LEAST_CORRELATED_COUNT = 8
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ def standardise(residuals: Tensor, centre: bool = False) -> tuple[Tensor, Tensor
     count = torch.full((len(unit),), unit.shape[1], device=unit.device).index_copy_(0, holed, observed[holed].sum(1))
     if centre:
         before = unit.norm(dim=1)
-        unit.sub_(torch.where(count > 1, unit.sum(1) / count, 0.0)[:, None]).masked_fill_(~observed, 0.0)
+        unit.sub_(torch.where(count > 2, unit.sum(1) / count, 0.0)[:, None]).masked_fill_(~observed, 0.0)
         # What centring leaves of a constant is rounding, which would pass for a signal once scaled up.
         unit[unit.norm(dim=1) < 1e-13 * before] = 0.0
     length = unit.norm(dim=1)
@@ -103,6 +105,17 @@ def completed(variance: Tensor, hierarchy: Hierarchy, deviation: Tensor | None =
         typical = owner.bincount((variance / size).nan_to_num(0.0)) / owner.bincount((~unknown).double())
         variance = torch.where(unknown, typical.nan_to_num(1.0)[owner] * size, variance)
     return floored(variance, hierarchy)
+
+
+def drop_chance_correlations(unit: Tensor, variance: Tensor, observed: Tensor, hierarchy: Hierarchy) -> None:
+    """Zero the rows of `unit` whose residuals are mere rounding, or are few beside those of the other nodes.
+
+    Such a node's forecast can miss the sum of its children by millions of its own deviations, and any correlation
+    would then move every other node by millions of theirs.
+    """
+    count = torch.from_numpy(np.count_nonzero(observed.cpu().numpy(), axis=1)).to(unit.device)
+    young = (count < _LEAST_CORRELATED_COUNT) & (2 * count < largest_by_owner(count, hierarchy))
+    unit[young | (variance < _LEAST_CORRELATED_VARIANCE * largest_by_owner(variance, hierarchy))] = 0.0
 
 
 def variances(residuals: Tensor, hierarchy: Hierarchy, deviation: Tensor | None = None) -> Covariance:
@@ -123,6 +136,7 @@ def shrunk(
     """
     unit, variance, observed = standardise(residuals, centre)
     variance = completed(variance, hierarchy, deviation)
+    drop_chance_correlations(unit, variance, observed, hierarchy)
     if intensity is None:
         share = shrinkage_intensity(unit, observed, hierarchy.owner)[torch.from_numpy(hierarchy.owner)]
     else:

@@ -110,7 +110,7 @@ def _as_tensor(name: str, values: Any, device: torch.device | None) -> Tensor:
     if not isinstance(values, Tensor):
         try:
             array = np.asarray(values.toarray() if sp.issparse(values) else values)
-            values = torch.from_numpy(np.require(array, np.float32 if array.dtype == np.float32 else float, "CW"))
+            values = torch.from_numpy(np.require(array, np.float32 if array.dtype == np.float32 else float, ["C", "W"]))
         except (TypeError, ValueError) as error:
             raise HtsdlError(f"{name} must be an array or a tensor of numbers: {error}.") from error
     return (values if values.is_floating_point() else values.double()).to(device)

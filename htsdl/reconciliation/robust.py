@@ -31,6 +31,7 @@ class RobustMinT(VarianceWLS):
         if evidence.deviation is not None:
             variance = evidence.deviation[:, 0].detach().double().square()
         variance = estimators.completed(variance, hierarchy)
+        estimators.drop_chance_correlations(unit, variance, observed, hierarchy)
         owner, count = torch.from_numpy(hierarchy.owner), observed.sum(1).double()
         intensity = estimators.shrinkage_intensity(unit, observed, hierarchy.owner)[owner].clamp(min=_LEAST_INTENSITY)
         shared = (1 - intensity) * unit.any(1) * count / estimators.largest_by_owner(count, hierarchy).clamp(min=1)

@@ -21,6 +21,7 @@ from htsdl.reconciliation.protocol import Evidence, Propagating, Reconciliation
 
 _VALUES_A_CHUNK = 2**21
 _LEAST_SAMPLES = 100
+_EXACT_VALUES = 2**25
 
 
 def point_forecast(reconciliation: Reconciliation, hierarchy: Hierarchy, mean: Tensor, floor: bool = False) -> Tensor:
@@ -78,8 +79,8 @@ def quantiles(
 ) -> Tensor:
     """Quantiles `[quantile, node, step]` of the distribution that `sample_paths` draws from. They never cross.
 
-    Gaussian errors through a linear map need no sampling: each node's deviation is exact, and its quantiles are those
-    of a normal, censored at zero under `floor`. Otherwise `count` paths are drawn, or as many as fit in `memory` bytes.
+    Gaussian errors through a linear map need no sampling: each node's deviation is computed, and its quantiles are
+    a normal's, censored at zero under `floor`. Otherwise `count` paths are drawn, or as many as fit in `memory` bytes.
     """
     if wrong := [p for p in probabilities if not 0 < p < 1]:
         raise HtsdlError(f"Quantiles must lie strictly between 0 and 1, but one is {wrong[0]!r}.")
@@ -89,9 +90,7 @@ def quantiles(
     errors = BaseErrors(hierarchy, evidence, mean, seed, kind)
     if kind == "gaussian" and isinstance(reconciliation, Propagating):
         centre = point_forecast(reconciliation, hierarchy, mean, floor)
-        variance = torch.zeros_like(centre)
-        for chunk in errors.factors(max(1, _VALUES_A_CHUNK // mean.numel())):
-            variance += reconciliation.propagate(chunk, mean).square().sum(0)
+        variance = _variance(reconciliation, mean, errors)
         location, scale = censored_normal(centre, variance.sqrt()) if floor else (centre, variance.sqrt())
         result = location + scale * torch.special.ndtri(mean.new_tensor(probabilities))[:, None, None]
         return result.clamp_(min=0) if floor else result
@@ -106,6 +105,22 @@ def quantiles(
         ordered = torch.from_numpy(np.sort(paths[..., 0].T.cpu().numpy())).to(mean.device).T
         result[..., step] = torch.lerp(ordered[below], ordered[above], (position - below)[:, None])
     return result
+
+
+def _variance(reconciliation: Propagating, mean: Tensor, errors: BaseErrors) -> Tensor:
+    """`[node, step]`. Past a budget it is exact at a few steps, and between them follows the base variance's shape."""
+    horizon, count = mean.shape[1], max(4, _EXACT_VALUES // (len(mean) * errors.rank))
+    steps = np.arange(horizon)
+    if count < horizon:
+        steps = np.unique((np.linspace(0, 1, count) ** 1.5 * (horizon - 1)).round().astype(int))
+    exact = torch.zeros_like(mean[:, steps])
+    for chunk in errors.factors(steps, max(1, _VALUES_A_CHUNK // exact.numel())):
+        exact += reconciliation.propagate(chunk, mean[:, steps]).square().sum(0)
+    if len(steps) == horizon:
+        return exact
+    between = mean.new_tensor(np.stack([np.interp(np.arange(horizon), steps, row) for row in np.eye(len(steps))]))
+    own = errors.deviation.square()
+    return torch.where((own > 0).all(1, keepdim=True), exact / own[:, steps] @ between * own, exact @ between)
 
 
 def _draws(errors: BaseErrors, count: int) -> Iterator[Tensor]:

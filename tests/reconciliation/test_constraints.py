@@ -12,7 +12,7 @@ from htsdl.reconciliation.protocol import Evidence
 from htsdl.reconciliation.reconcile import configured
 from htsdl.reconciliation.samples import point_forecast, sample_paths
 
-PROJECTIONS = ["ols", "wls_struct", "wls_var", "mint_shrink", "mint_sample"]
+PROJECTIONS = ["ols", "wls_struct", "wls_var", "mint_shrink", "mint_sample", "mint_robust"]
 
 
 def whitening(method, hierarchy, residuals):

@@ -28,7 +28,7 @@ def model(reconciler):
     return htsdl.Pipeline(3, clusterer="none", forecaster="ets", adapter="mix", reconciler=reconciler)
 
 
-@pytest.mark.parametrize("reconciler", [*RECONCILERS, "learned"])
+@pytest.mark.parametrize("reconciler", [*RECONCILERS, "learned", "mint_robust"])
 def test_every_reconciler_gives_intervals_samples_and_fitted_values(cases, panel, reconciler):
     fitted = model(reconciler).fit(panel)
     forecast = fitted.predict()

@@ -11,6 +11,7 @@ from htsdl.reconciliation.minimum_trace import ShrunkMinT
 from htsdl.reconciliation.projection import Projection
 
 PROJECTIONS = ["ols", "wls_struct", "wls_var", "mint_shrink", "mint_sample"]
+EVERY_PROJECTION = [*PROJECTIONS, "mint_robust"]
 
 
 @pytest.mark.parametrize("method", PROJECTIONS)
@@ -74,7 +75,7 @@ def test_dense_sparse_and_low_rank_parts_combine(cases):
         np.testing.assert_allclose(reconcile(base, hierarchy, "mint_sample", covariance=W), expected, atol=1e-7)
 
 
-@pytest.mark.parametrize("method", [*PROJECTIONS, "bottom_up"])
+@pytest.mark.parametrize("method", [*EVERY_PROJECTION, "bottom_up"])
 def test_shared_properties(cases, method):
     @given(st.integers(0, 10**6), st.integers(1, 3), st.integers(1, 3), st.integers(1, 40), st.integers(-9, 9))
     def check(seed, stores, items, dates, power):
@@ -89,7 +90,7 @@ def test_shared_properties(cases, method):
     check()
 
 
-@pytest.mark.parametrize("method", ["wls_var", "mint_shrink", "mint_sample"])
+@pytest.mark.parametrize("method", ["wls_var", "mint_shrink", "mint_sample", "mint_robust"])
 def test_a_series_without_errors_keeps_its_forecast(cases, method):
     hierarchy = cases.tree()
     base, residuals = cases.problem(hierarchy)
@@ -113,7 +114,7 @@ def test_duplicate_nodes_work_although_the_covariance_is_singular(cases, method)
         np.testing.assert_allclose(result, reconcile(base, plain, method, residuals=residuals)[rows], atol=1e-5)
 
 
-@pytest.mark.parametrize("method", PROJECTIONS)
+@pytest.mark.parametrize("method", EVERY_PROJECTION)
 @pytest.mark.parametrize("S", [[[1]], [[1], [1], [1]], [[1, 0], [0, 1]], [[1, 1, 1], [1, 1, 0], *np.eye(3)]])
 def test_single_leaves_flat_and_uneven_hierarchies(cases, method, S):
     hierarchy = Hierarchy.from_summing_matrix(np.array(S))
@@ -135,6 +136,16 @@ def test_variances_use_each_series_own_count(cases):
     result = reconcile(base, hierarchy, "mint_shrink", residuals=residuals)
     cases.coherent(result, hierarchy)
     assert np.abs(result - base)[5].min() > 1e-4
+
+
+@pytest.mark.parametrize("method", ["mint_shrink", "mint_sample", "mint_robust"])
+@pytest.mark.parametrize(("count", "size"), [(60, 1e-14), (3, 1e-4)])
+def test_a_nearly_exact_branch_that_does_not_add_up_disturbs_no_other(cases, method, count, size):
+    hierarchy, branch = cases.tree(), [2, 6, 7, 8]
+    base, residuals = cases.problem(hierarchy)
+    residuals[branch] *= size
+    residuals[branch, : 60 - count] = np.nan
+    assert np.abs(reconcile(base, hierarchy, method, residuals=residuals) - base).max() < 15
 
 
 def test_huge_totals_add_up(cases):

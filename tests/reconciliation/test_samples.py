@@ -47,6 +47,22 @@ def test_exact_quantiles_are_those_of_the_paths(cases, method):
         cases.coherent(paths, hierarchy)
 
 
+def test_past_the_budget_variances_are_interpolated_closely(cases, monkeypatch):
+    hierarchy = cases.crossed()
+    base, residuals = map(torch.tensor, cases.problem(hierarchy, steps=12))
+    steps, growth = torch.arange(12), torch.linspace(0, 1, len(base))[:, None]
+    evidence = Evidence(
+        residuals, deviation=residuals.std(1, keepdim=True) * (1 + growth * steps).sqrt() * (2 + steps.sin())
+    )
+    arguments = configured("mint_shrink", {}).prepare(hierarchy, evidence), hierarchy, 0 * base, evidence, [0.9]
+    exact = quantiles(*arguments)
+    monkeypatch.setattr("htsdl.reconciliation.samples._EXACT_VALUES", 0)
+    rough = quantiles(*arguments)
+    assert not torch.allclose(rough, exact)
+    np.testing.assert_allclose(rough, exact, rtol=0.08)
+    np.testing.assert_allclose(rough[..., [0, -1]], exact[..., [0, -1]])
+
+
 def test_any_map_gets_quantiles_within_the_memory_budget(cases):
     hierarchy = cases.tree()
     base, evidence, _ = random_walks(cases, hierarchy)
