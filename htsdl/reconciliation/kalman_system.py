@@ -6,7 +6,7 @@ filter's whole recursion: L^-1 (d - A x) are its standardised innovations, and t
 that step. Villegas and Pedregal, A unified approach for hierarchical time series forecasting.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ from htsdl.hierarchy.sparse import SparseMap
 from htsdl.reconciliation.covariance import floored, largest_by_owner
 
 _VALUES_A_CHUNK = 2**22
+_FEW_COLUMNS = 16
 # Errors that are absent, or perfectly correlated across steps, can leave constraints no way to be met together. Every
 # node then gets an independent error of this share of its variance, and at least this share of the largest variance.
 _NUGGETS = (0.0, 1e-8, 1e-6)
@@ -92,10 +93,9 @@ class KalmanSystem:
         placed = columns.new_zeros(self._owners, self._size, columns.shape[1])
         placed[self._owner, self._slot] = columns
         innovations = torch.linalg.solve_triangular(self._factor, placed, upper=False)
-        if self.smooth:
-            moves = self._moves(innovations, slice(0, self.horizon))
-        else:
-            moves = torch.cat([self._moves(innovations, slice(step, step + 1)) for step in range(self.horizon)], 1)
+        spans = [slice(0, self.horizon)] if self.smooth else [slice(step, step + 1) for step in range(self.horizon)]
+        multipliers = self._multipliers(innovations, [int(self._stops[steps.stop - 1]) for steps in spans])
+        moves = torch.cat([self._moves(solved, steps) for solved, steps in zip(multipliers, spans)], 1)
         return moves.movedim(2, 0).reshape(*gaps.shape[:-1], *moves.shape[:2])
 
     def at_constraints(self, values: Tensor) -> Tensor:
@@ -122,10 +122,20 @@ class KalmanSystem:
             parts.append(self.condition(prior)[self._placed(np.arange(len(nodes))), self._placed(nodes), steps])
         return torch.cat(parts).clamp(min=0)
 
-    def _moves(self, innovations: Tensor, steps: slice) -> Tensor:
-        """W A' L^-T applied to the innovations before the end of `steps`, as `[bottom, step, column]`."""
-        stop, n_upper, columns = int(self._stops[steps.stop - 1]), self.hierarchy.n_upper, innovations.shape[2]
-        solved = torch.linalg.solve_triangular(self._factor[:, :stop, :stop].mT, innovations[:, :stop], upper=True)
+    def _multipliers(self, innovations: Tensor, stops: list[int]) -> Iterator[Tensor]:
+        """For each stop, L^-T applied to the innovations before it."""
+        if innovations.shape[2] > _FEW_COLUMNS:
+            for stop in stops:
+                yield torch.linalg.solve_triangular(self._factor[:, :stop, :stop].mT, innovations[:, :stop], upper=True)
+        else:
+            # Zeros in place of the later innovations give the same, with no copy of a corner of the factor.
+            slots = torch.arange(self._size, device=self.device)[:, None]
+            masked = torch.cat([innovations * (slots < stop) for stop in stops], 2)
+            yield from torch.linalg.solve_triangular(self._factor.mT, masked, upper=True).tensor_split(len(stops), 2)
+
+    def _moves(self, solved: Tensor, steps: slice) -> Tensor:
+        """W A' applied to the multipliers of the constraints before the end of `steps`, as `[bottom, step, column]`."""
+        n_upper, columns = self.hierarchy.n_upper, solved.shape[2]
         used = self._step < steps.stop
         push = solved.new_zeros(self._transposed.matrix.shape[1], steps.stop, columns)
         push[self._row[used], self._step[used]] = solved[self._owner[used], self._slot[used]]
