@@ -42,7 +42,7 @@ def read(folder: Path, name: str) -> Panel:
 
 
 def kmeans(options: argparse.Namespace) -> None:
-    """Both sides take the same k-means iterations and the same L-BFGS iterations within each, at gamma = 1."""
+    """Both sides take the same k-means iterations and the same limit on L-BFGS within each, at gamma = 1."""
     with warnings.catch_warnings(action="ignore"):
         from tslearn.clustering import TimeSeriesKMeans
 
@@ -83,10 +83,10 @@ def levels(options: argparse.Namespace) -> None:
     for name, make in panels.items():
         panel, clusterer = make(), Multilevel()
         nodes = len(panel.values)
-        clustering, fit, _ = timed(clusterer.fit, panel, Runtime())
-        _, assign, _ = timed(clusterer.assign, panel)
-        counts = [level.memberships.shape[1] for level in clustering if level]
-        print(f"{name}: {nodes:,} nodes, fit {fit:.2f} s, assign {assign:.2f} s, clusters {counts}", flush=True)
+        clustering, clock, cpu = timed(clusterer.fit, panel, Runtime())
+        counts, assign = [level.memberships.shape[1] for level in clustering if level], timed(clusterer.assign, panel)
+        times = f"fit {clock:.2f} s ({cpu:.2f} CPU), assign {assign[1]:.2f} s ({assign[2]:.2f} CPU)"
+        print(f"{name}: {nodes:,} nodes, {times}, clusters {counts}", flush=True)
 
 
 def differentiable(options: argparse.Namespace) -> None:

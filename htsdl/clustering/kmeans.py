@@ -20,6 +20,9 @@ from htsdl.softdtw.arguments import as_tensor
 
 Data = Tensor | np.ndarray | Sequence[Any]
 
+# The next assignment moves a mean by more than any finer descent would.
+_ENOUGH = 1e-3
+
 
 @dataclass(eq=False)
 class SoftDTWKMeans:
@@ -30,7 +33,7 @@ class SoftDTWKMeans:
     Results are tensors on the device of `x` if that is a tensor, and otherwise arrays.
 
     The means have `length` points, by default as many as the longest series. With a `band`, series are aligned at
-    their last points. Each of at most `max_iter` iterations moves the means by `barycenter_steps` steps of L-BFGS,
+    their last points. Each of at most `max_iter` iterations moves the means by up to `barycenter_steps` L-BFGS steps,
     until the objective falls by less than `tol` of itself. The best of `n_init` starts is kept. Above `sample`
     series, the means are fitted to a random sample of that size.
 
@@ -59,7 +62,8 @@ class SoftDTWKMeans:
         if self.sample is not None and len(series) > self.sample:
             sample = series[torch.from_numpy(rng.choice(len(series), self.sample, replace=False))]
         divergence = Divergence(self.gamma, self.band)
-        space = SeriesSpace(sample, divergence, self.length or int(series.lengths.max()), self.barycenter_steps)
+        length = self.length or int(series.lengths.max())
+        space = SeriesSpace(sample, divergence, length, self.barycenter_steps, enough=_ENOUGH)
         count = min(self.n_clusters, len(sample))
         starts = (refine(space, seed_centres(space, count, rng), self.max_iter, self.tol) for _ in range(self.n_init))
         best = min(starts, key=lambda partition: partition.objective[0][-1])

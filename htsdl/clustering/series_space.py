@@ -9,13 +9,22 @@ from htsdl.softdtw.barycenter import barycenters
 
 
 class SeriesSpace:
-    """Centres are soft-DTW barycenters of `length` points, and each centring takes `steps` steps of descent."""
+    """Centres are soft-DTW barycenters of `length` points, and each centring takes up to `steps` steps of descent.
+
+    It ends sooner once a step promises less than the share `enough` of the objective.
+    """
 
     def __init__(
-        self, series: Series, divergence: Divergence, length: int, steps: int, shards: Shards | None = None
+        self,
+        series: Series,
+        divergence: Divergence,
+        length: int,
+        steps: int,
+        shards: Shards | None = None,
+        enough: float = 0.0,
     ) -> None:
         self.series, self.divergence, self.length, self.steps = series, divergence, length, steps
-        self.shards = shards or Shards()
+        self.shards, self.enough = shards or Shards(), enough
         self.weights = torch.ones(len(series), dtype=torch.float64, device=series.values.device)
 
     @property
@@ -41,6 +50,7 @@ class SeriesSpace:
             lengths=self.series.lengths[rows],
             band=self.divergence.band,
             steps=self.steps,
+            enough=self.enough,
             reduce=self.shards.sum if self.shards.size > 1 else None,
         ).means
 

@@ -42,6 +42,7 @@ def barycenters(
     weights: Tensor | np.ndarray | None = None,
     band: int | None = None,
     steps: int = 20,
+    enough: float = 0.0,
     reduce: Reduce | None = None,
 ) -> Barycenters:
     """Move each row of `initial` `[cluster, time(, channel)]` towards the barycenter of its members in `x`.
@@ -50,7 +51,8 @@ def barycenters(
 
     Each cluster runs its own L-BFGS, all in step, for at most `steps` trial points. A trial is kept only if it lowers
     that cluster's objective, so none ends above that of `initial`, and a cluster without members stays as it is.
-    The means keep the length of `initial`, and carry no gradient.
+    The means keep the length of `initial`, and carry no gradient. Where members are about to change anyway, set
+    `enough`: a cluster then stops once a further step promises less than that share of its objective.
 
     To shard the series over processes, give each the same `initial` and a `reduce` that returns the sum of a tensor
     over all of them. A shard may be empty.
@@ -65,7 +67,9 @@ def barycenters(
     with torch.no_grad():
         members = _checked_members(labels, weights, len(x), len(start))
         objective = _Objective(x, start, checked_integers(lengths, len(x), "lengths"), *members, gamma, band, reduce)
-        means, values, converged = minimise_rows(objective, start.flatten(1), objective.inverse_curvature, steps)
+        means, values, converged = minimise_rows(
+            objective, start.flatten(1), objective.inverse_curvature, steps, enough
+        )
     return Barycenters(means.reshape(initial.shape), values, converged)
 
 

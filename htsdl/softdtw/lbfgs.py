@@ -18,12 +18,17 @@ _TOLERANCE = 1e-6
 
 
 def minimise_rows(
-    objective: Callable[[Tensor], tuple[Tensor, Tensor]], start: Tensor, inverse_curvature: Tensor, steps: int
+    objective: Callable[[Tensor], tuple[Tensor, Tensor]],
+    start: Tensor,
+    inverse_curvature: Tensor,
+    steps: int,
+    enough: float = 0.0,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the best point found for each row of `start`, its objective, and whether the row has settled.
 
     `objective` gives float64 values `[row]` and gradients for points in the precision of `start`, so each value is
-    that of the very point returned. `inverse_curvature` estimates the diagonal of each inverse Hessian.
+    that of the very point returned. `inverse_curvature` estimates the diagonal of each inverse Hessian. After its
+    first trial, a row also settles once a step promises less than the share `enough` of its objective.
     """
     # The arrays are small, so the cost is that of the calls, and NumPy's are several times cheaper.
     arrays = _array_library(start)
@@ -42,7 +47,8 @@ def minimise_rows(
     history: History = []
     for _ in range(steps):
         step = reach * _direction(gradient, history, scale * diagonal)
-        settled = settled | ~(abs(_dot(gradient, step)) > _TOLERANCE * abs(values))
+        tolerance = max(_TOLERANCE, enough) if history else _TOLERANCE
+        settled = settled | ~(abs(_dot(gradient, step)) > tolerance * abs(values))
         if settled.all():
             break
         trial = arrays.asarray(arrays.where(settled, point, point + step), dtype=point.dtype)
