@@ -26,6 +26,7 @@ seed: 0
 
 out: null  # runs/COMMAND
 format: csv
+report: true  # report.html, from forecast, backtest and cluster
 workdir: null  # OUT.work, for checkpoints and logs
 
 # forecast and predict

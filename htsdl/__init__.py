@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from htsdl.pipeline.pipeline import load as load
     from htsdl.reconciliation.layer import ReconciliationLayer as ReconciliationLayer
     from htsdl.reconciliation.reconcile import reconcile as reconcile
+    from htsdl.report.plot import plot as plot
     from htsdl.softdtw.functional import pairwise_divergence as pairwise_divergence
     from htsdl.softdtw.functional import soft_dtw as soft_dtw
     from htsdl.softdtw.functional import soft_dtw_divergence as soft_dtw_divergence
@@ -33,6 +34,7 @@ _EXPORTS = {
     "example": "data.example",
     "load": "pipeline.pipeline",
     "pairwise_divergence": "softdtw.functional",
+    "plot": "report.plot",
     "read": "data.read",
     "reconcile": "reconciliation.reconcile",
     "soft_dtw": "softdtw.functional",

@@ -3,8 +3,10 @@
 import pandas as pd
 
 from htsdl.cli.job import Job, Outcome
+from htsdl.cli.reporting import report
 from htsdl.cli.summary import show, what_was_read
 from htsdl.pipeline.backtest import BASELINE, OURS, backtest
+from htsdl.report.findings import Findings
 
 SCORES = ["rmsse", "mase", "wape", "scaled_crps", "coverage"]
 
@@ -17,6 +19,7 @@ def run(job: Job) -> Outcome:
     spans = {} if result.by_span is None else {"metrics_by_span": result.by_span}
     return Outcome(
         tables={"metrics": result.by_level, "metrics_by_node": result.by_node, "backtest": result.forecasts, **spans},
+        files=report(job, lambda: Findings.of_backtest(result)),
         lines=[
             what_was_read(panel),
             f"Tested {len(result.origins)} window(s) of {pipeline.horizon} steps from {first}, with 80% intervals.",

@@ -1,12 +1,14 @@
 """`htsdl cluster`."""
 
 from htsdl.cli.job import Job, Outcome
+from htsdl.cli.reporting import report
 from htsdl.cli.summary import show, what_was_read
 from htsdl.clustering.silhouette import silhouette_by_level
 from htsdl.clustering.words import marking_words
 from htsdl.metrics.agreement import agreement_by_level
 from htsdl.pipeline.cluster_tables import means_table, members_table
 from htsdl.pipeline.parts import build
+from htsdl.report.findings import Findings
 from htsdl.training.ranks import on_every_rank
 
 
@@ -30,6 +32,7 @@ def run(job: Job) -> Outcome:
             "words": marking_words(panel, clustering),
             "metrics": metrics,
         },
+        files=report(job, lambda: Findings("cluster", panel, clustering, cluster_scores=metrics)),
         lines=[what_was_read(panel), show(metrics) if any(clustering) else nothing],
         scores={name: float(metrics[name].mean()) for name in ("ami", "nmi", "ari", "silhouette") if name in metrics},
     )

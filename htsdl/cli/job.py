@@ -6,8 +6,8 @@ import hashlib
 import inspect
 import logging
 import os
-from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, fields
 from functools import partial
 from importlib import import_module
@@ -51,10 +51,14 @@ class Outcome:
 
 @dataclass
 class Job:
-    """`config` is resolved and plain. `command` is one of `COMMANDS`, or `experiment` for a study."""
+    """`config` is resolved and plain. `command` is one of `COMMANDS`, or `experiment` for a study.
+
+    `warnings` are those that the run has logged so far.
+    """
 
     command: str
     config: dict[str, Any]
+    warnings: list[str] = field(default_factory=list, init=False)
 
     @classmethod
     def of(cls, command: str | None, config: dict[str, Any]) -> Job:
@@ -83,7 +87,7 @@ class Job:
         self.check(writes=rank() == 0)
         if rank() > 0:
             logging.getLogger("htsdl").setLevel(logging.ERROR)
-        with self._journal() as journal:
+        with self._journal() as journal, _collected(self.warnings):
             outcome: Outcome = import_module(f"htsdl.cli.{self.command}").run(self)
             journal.results(outcome.tables, outcome.scores)
         if rank() == 0:
@@ -96,6 +100,7 @@ class Job:
                 f"There is no format {self.config['format']!r}. {choices(str(self.config['format']), FORMATS)}"
             )
         check_type("seed", self.config["seed"], int)
+        check_type("report", self.config["report"], bool)
         if writes:
             check_destination(self.out, self.inputs)
 
@@ -178,6 +183,20 @@ class Job:
         if self.command == "experiment":
             return key in ("study", "data", "seed", "trainer", "logger", "out", "format", "workdir")
         return key in COMMANDS[self.command].keys
+
+
+@contextmanager
+def _collected(warnings: list[str]) -> Iterator[None]:
+    class Collector(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            warnings.append(record.getMessage())
+
+    logger, handler = logging.getLogger("htsdl"), Collector(logging.WARNING)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
 
 
 def _default_workdir(out: str) -> Path:

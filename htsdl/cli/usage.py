@@ -24,6 +24,7 @@ KEYS = {
     "windows": "windows=N stride=N    test windows (3), and steps between their origins (the horizon)",
     "compare": "compare=[ols,none]    more reconcilers to score on the same base forecasts",
     "labels": "labels=COLUMN         known labels, against which the clusters are scored",
+    "report": "report=false          skip report.html",
     "out": "out=DIR               the results' folder (runs/COMMAND), with format=csv or format=parquet",
 }
 
@@ -44,22 +45,22 @@ COMMANDS = {
     "forecast": Command(
         "Fit, forecast every node with quantiles, and save the model",
         "data.path=sales.csv 'data.structure=state/store*dept' horizon=13 out=runs/sales",
-        (*_FITTING, "overrides", "smooth", *_WRITING),
+        (*_FITTING, "overrides", "smooth", "report", *_WRITING),
     ),
     "backtest": Command(
         "Score forecasts from past origins, by level, beside seasonal naive",
         "data.path=sales.csv horizon=13 windows=4 'compare=[bottom_up,ols]'",
-        (*_FITTING, "windows", "stride", "compare", *_WRITING),
+        (*_FITTING, "windows", "stride", "compare", "report", *_WRITING),
     ),
     "cluster": Command(
         "Cluster each level, and write the members and the means",
         "data.path=sales.csv data.structure=dept data.per=store",
-        ("data", "labels", "seed", "workdir", "clusterer", "trainer", "logger", *_WRITING),
+        ("data", "labels", "seed", "workdir", "clusterer", "trainer", "logger", "report", *_WRITING),
     ),
     "reconcile": Command(
         "Make your own base forecasts add up",
         "base=forecasts.csv residuals=fitted.csv reconciler=mint_shrink out=runs/coherent",
-        ("base", "residuals", "data", "quantiles", "seed", "reconciler", "trainer", *_WRITING),
+        ("base", "residuals", "data", "quantiles", "temporal", "seed", "reconciler", "trainer", *_WRITING),
     ),
     "predict": Command(
         "Forecast from a saved model, on its own or on newer data, without refitting",

@@ -46,6 +46,7 @@ class Backtest:
     by_node: pd.DataFrame
     forecasts: pd.DataFrame
     last: Forecast
+    panel: Panel
     by_span: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
@@ -91,7 +92,7 @@ def backtest(
     by_level, by_node = (pd.concat(parts, ignore_index=True) for parts in zip(*tables))
     spans = {method: [window.spans for window in scored[method]] for method in (OURS, *reconcilers)}
     by_span = None if pipeline.temporal is None else span_scores(panel.hierarchy, actual, spans, pipeline.seed)
-    return Backtest(origins, by_level, by_node, pd.concat(frames, ignore_index=True), forecast, by_span)
+    return Backtest(origins, by_level, by_node, pd.concat(frames, ignore_index=True), forecast, panel, by_span)
 
 
 def backtest_origins(

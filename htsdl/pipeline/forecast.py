@@ -11,6 +11,7 @@ import pandas as pd
 from torch import Tensor
 
 from htsdl.clustering.protocol import Clustering
+from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.protocol import BaseForecast
 from htsdl.hierarchy.hierarchy import Hierarchy
@@ -30,7 +31,7 @@ class Spread(Protocol):
 class Forecast:
     """`mean` is `[node, step]` and adds up. `base` is the forecast before reconciliation.
 
-    `columns` holds further `[node, step]` columns for the table.
+    `columns` holds further `[node, step]` columns for the table, and `panel` the history that it follows.
     """
 
     hierarchy: Hierarchy
@@ -40,6 +41,7 @@ class Forecast:
     clustering: Clustering
     distribution: Spread
     columns: dict[str, Tensor] = field(default_factory=dict)
+    panel: Panel | None = field(default=None, kw_only=True)
 
     def quantiles(self, quantiles: Sequence[float]) -> Tensor:
         """`[node, step, quantile]`. Quantiles never cross; unlike means and samples, they do not add up."""

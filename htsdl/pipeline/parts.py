@@ -53,6 +53,13 @@ def names(group: str) -> tuple[str, ...]:
     return tuple(sorted(file.removesuffix(".yaml") for file in files if file.endswith(".yaml")))
 
 
+def config_name(group: str, part: Mapping[str, Any]) -> str:
+    """The name of the config that `part` is nearest to, or else that of its class."""
+    alike = [name for name in names(group) if _config(group, name).get("_target_") == part["_target_"]]
+    distance = {name: sum(part.get(key) != value for key, value in _config(group, name).items()) for name in alike}
+    return min(distance, key=distance.__getitem__, default=part["_target_"].rpartition(".")[2])
+
+
 @cache
 def _config(group: str, name: str) -> dict[str, Any]:
     """A YAML file, laid over the files of its own group that its `defaults` list names."""

@@ -173,9 +173,8 @@ class Pipeline:
         )
         if isinstance(reconciliation, KalmanMap) and reconciliation.own_intervals:
             distribution = filter_distribution(reconciliation, mean, panel.nonnegative, self.seed)
-        return Forecast(
-            hierarchy, panel.calendar.dates(panel.length, self.horizon), mean, base, clustering, distribution
-        )
+        dates = panel.calendar.dates(panel.length, self.horizon)
+        return Forecast(hierarchy, dates, mean, base, clustering, distribution, panel=panel)
 
     @property
     def _across(self) -> Any:
@@ -213,6 +212,11 @@ def _check_alike(panel: Panel, fitted: Panel) -> None:
     levels, known = ([level.name for level in each.hierarchy.levels] for each in (panel, fitted))
     if levels != known:
         raise HtsdlError(f"The model was fitted on the levels {known}, but the data has {levels}. Use one structure.")
+    if panel.covariates and fitted.covariates and list(panel.covariates) != list(fitted.covariates):
+        raise HtsdlError(
+            f"The model was fitted with the covariates {list(fitted.covariates)}, but the data has "
+            f"{list(panel.covariates)}. Read it with the same ones, in the same order."
+        )
     if panel.calendar.freq != fitted.calendar.freq:
         raise HtsdlError(
             f"The model was fitted at the frequency {fitted.calendar.freq}, but the data has {panel.calendar.freq}. "

@@ -142,7 +142,7 @@ class SpanModels:
                 parts = means[span][:, :count], first_steps(given, count), bases[span].clustering
                 forecasts[span] = dates[::span][:count], *parts, SpanDistribution(own, finest, span, count)
         coarser = {span: Forecast(hierarchy, *parts) for span, parts in forecasts.items() if span > 1}
-        return TemporalForecast(hierarchy, *forecasts[1], coarser=coarser, sparse=sparse)
+        return TemporalForecast(hierarchy, *forecasts[1], coarser=coarser, sparse=sparse, panel=panel)
 
 
 def _summed_past(panel: Panel, bottom: Tensor) -> Tensor:

@@ -1,0 +1,86 @@
+"""Each cluster's mean over some of its members, with its size and the words that mark it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from htsdl.clustering.words import marking_words
+from htsdl.forecasting.cluster_means import cluster_means
+from htsdl.report.chart import BLUE, Chart, positions
+from htsdl.report.findings import Findings
+
+_MOST_CLUSTERS, _MOST_IN_ALL, _MOST_MEMBERS, _LONGEST, _MOST_VALUES = 24, 300, 20, 160, 140_000
+
+
+@dataclass(frozen=True)
+class Portrait:
+    """`share` is the cluster's part of its level's volume, and `largest` lists its most important nodes."""
+
+    cluster: int
+    size: int
+    share: float
+    largest: np.ndarray
+    words: pd.DataFrame
+    chart: Chart
+
+
+def portraits(findings: Findings) -> dict[int, list[Portrait]]:
+    """For each clustered level, its largest clusters. Members are drawn from the most to the least typical."""
+    clustered = {index: clusters for index, clusters in enumerate(findings.clustering) if clusters is not None}
+    if not clustered:
+        return {}
+    panel = findings.clustered_panel
+    means = cluster_means(panel, findings.clustering, horizon=0)
+    words = marking_words(panel, findings.clustering)
+    words_of = dict(iter(words.groupby(["level", "cluster"])))
+    most = max(1, min(_MOST_CLUSTERS, _MOST_IN_ALL // len(clustered)))
+    width = min(max(clusters.barycenters.shape[1] for clusters in clustered.values()), _LONGEST, panel.length)
+    width = max(width, min(panel.length, 24))
+    total = sum(min(most, clusters.memberships.shape[1]) for clusters in clustered.values())
+    count = min(_MOST_MEMBERS, max(1, _MOST_VALUES // (total * width)))
+    dates = positions(panel.dates[-width:])
+    # All members are one line, broken by a gap after each.
+    repeated = np.tile(np.append(dates, dates[-1]), count)
+
+    found: dict[int, list[Portrait]] = {}
+    for index, clusters in clustered.items():
+        level, labels = panel.hierarchy.levels[index], clusters.labels.numpy(force=True)
+        memberships, sizes = clusters.memberships.numpy(force=True), findings.sizes[level.nodes]
+        counts = np.bincount(labels)
+        for cluster in np.argsort(-counts, kind="stable")[: min(most, np.count_nonzero(counts))].tolist():
+            members = np.flatnonzero(labels == cluster)
+            typical = members[np.argsort(-memberships[members, cluster], kind="stable")]
+            drawn = level.start + typical[np.linspace(0, len(members) - 1, min(count, len(members))).astype(int)]
+            lines = np.full((count, width + 1), np.nan)
+            lines[: len(drawn), :-1] = (panel.values[drawn, -width:] / means.scale[drawn, None]).numpy(force=True)
+            mean = means.series.values[means.links[index].rows][cluster, -width:].numpy(force=True)
+            marks = words_of.get((level.name, cluster), words.iloc[:0])
+            title = f"{cluster} ({len(members):,}) {', '.join(marks['word'][:3])}".strip()
+            portrait = Portrait(
+                cluster,
+                len(members),
+                float(sizes[members].sum() / (sizes.sum() or np.nan)),
+                level.start + members[np.argsort(-sizes[members], kind="stable")[:2]],
+                marks,
+                _chart(title, dates, mean, repeated, lines.ravel()),
+            )
+            found.setdefault(index, []).append(portrait)
+    return found
+
+
+def _chart(title: str, dates: np.ndarray, mean: np.ndarray, repeated: np.ndarray, members: np.ndarray) -> Chart:
+    faint = {"color": "rgba(91, 104, 117, 0.22)", "width": 1}
+    traces = [
+        {"name": "Members", "x": repeated, "y": members, "mode": "lines", "line": faint, "hoverinfo": "skip"},
+        {"name": "Mean", "x": dates, "y": mean, "mode": "lines", "line": {"color": BLUE, "width": 2}},
+    ]
+    yaxis: dict[str, object] = {"nticks": 4, "hoverformat": ".2f", "zeroline": False}
+    if np.isfinite(members).any() and np.isfinite(mean).any():
+        # A few members' spikes would flatten the mean.
+        low, high = np.quantile(members[np.isfinite(members)], [0.02, 0.97])
+        low, high = min(low, np.nanmin(mean)), max(high, np.nanmax(mean))
+        yaxis["range"] = [float(low - (pad := 0.08 * (high - low) or 0.5)), float(high + pad)]
+    return Chart(title, traces, {"height": 150, "xaxis": {"showgrid": False, "nticks": 4}, "yaxis": yaxis})

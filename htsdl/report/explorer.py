@@ -1,0 +1,131 @@
+"""The nodes that a page can hold, and what its script needs to search, drill into and draw them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.pipeline.backtest import BASELINE
+from htsdl.report.chart import shortened
+from htsdl.report.findings import Findings, Outlook
+from htsdl.report.series_charts import node_chart, recent_columns
+from htsdl.report.wording import steps
+
+MOST_BYTES, MOST_NODES = 3_200_000, 4000
+_LONGEST_KEY, _FULL_HISTORY, _MOST_SPANS = 120, 800, 4
+_BYTES_A_VALUE = 4 * 4 / 3
+
+Links = dict[tuple[int, int], np.ndarray]
+
+
+def explorer(findings: Findings, wanted: Sequence[int]) -> tuple[np.ndarray, dict[str, Any]]:
+    """The positions of the nodes that are shown, `wanted` among them as far as they fit, and the script's data."""
+    hierarchy, spans = findings.panel.hierarchy, findings.spans
+    spans = [spans[k] for k in np.unique(np.linspace(0, len(spans) - 1, _MOST_SPANS).round().astype(int))]
+    outlooks, links = [findings.outlook(span) for span in spans], _links(hierarchy)
+    recent = [recent_columns(outlook) for outlook in outlooks]
+    columns = [max(count, min(each.panel.length, _FULL_HISTORY)) for count, each in zip(recent, outlooks)]
+    if _room(hierarchy, outlooks, columns) < min(hierarchy.n_nodes, MOST_NODES // 4):
+        columns = recent
+    nodes = choose_nodes(hierarchy, findings.sizes, _room(hierarchy, outlooks, columns), wanted, links)
+
+    views = []
+    for span, outlook, count, shown in zip(spans, outlooks, columns, recent):
+        arrays = {"history": outlook.panel.values[nodes, -count:].numpy(force=True)}
+        for index, window in enumerate(outlook.windows):
+            arrays |= {f"{name}{index}": values[nodes] for name, values in window.arrays.items()}
+        chart, name = node_chart(outlook, 0, count), steps(span, findings.panel.calendar)
+        views.append({"name": name, "traces": chart.traces, "layout": chart.layout, "arrays": arrays, "recent": shown})
+
+    keys = []
+    for key in hierarchy.keys:
+        column = hierarchy.nodes[key].cat
+        used, codes = np.unique(column.codes.to_numpy()[nodes], return_inverse=True)
+        names = [None if code < 0 else shortened(column.categories[code], _LONGEST_KEY) for code in used]
+        keys.append({"name": shortened(key, _LONGEST_KEY), "values": names, "codes": codes.tolist()})
+    levels = [
+        {"name": level.name, "size": len(level), "keys": [hierarchy.keys.index(key) for key in level.keys]}
+        for level in hierarchy.levels
+    ]
+    data = {"views": views, "keys": keys, "levels": levels, "level": hierarchy.level_of[nodes].tolist()}
+    data["links"] = [_link(hierarchy, nodes, *pair, parents) for pair, parents in links.items()]
+    return nodes, data | {"ids": nodes.tolist(), "size": findings.sizes[nodes], "facts": _facts(findings, nodes)}
+
+
+def choose_nodes(
+    hierarchy: Hierarchy, sizes: np.ndarray, room: int, wanted: Sequence[int] = (), links: Links | None = None
+) -> np.ndarray:
+    """At most `room` nodes: `wanted`, as many of each level's largest as fit, and every node above any of those."""
+    if hierarchy.n_nodes <= room:
+        return np.arange(hierarchy.n_nodes)
+    links, rank = _links(hierarchy) if links is None else links, np.empty(hierarchy.n_nodes, dtype=np.int64)
+    for level in hierarchy.levels:
+        rank[level.start + np.argsort(-sizes[level.nodes], kind="stable")] = np.arange(len(level))
+    rank[list(wanted)] = np.arange(-len(wanted), 0)
+    # A parent ranks no lower than its best child, and of equal ranks the upper node comes first.
+    for (parent, child), parents in sorted(links.items(), key=lambda link: -link[0][1]):
+        np.minimum.at(rank[hierarchy.levels[parent].nodes], parents, rank[hierarchy.levels[child].nodes])
+    rank[np.argmax(sizes[hierarchy.levels[0].nodes])] = -len(wanted) - 1
+    return np.sort(np.argsort(rank, kind="stable")[:room])
+
+
+def _links(hierarchy: Hierarchy) -> Links:
+    """For each level and each one directly below it, the parent of every node of the lower."""
+    keys, links = [set(level.keys) for level in hierarchy.levels], {}
+    ancestors = [hierarchy.ancestors(index) for index in range(len(keys))]
+    for parent, own in enumerate(keys):
+        finer = [child for child in range(parent + 1, len(keys)) if own < keys[child]]
+        for child in finer:
+            if not any(keys[other] < keys[child] for other in finer):
+                links[parent, child] = parents = np.zeros(len(hierarchy.levels[child]), dtype=np.int64)
+                parents[ancestors[child]] = ancestors[parent]
+    return links
+
+
+def _link(hierarchy: Hierarchy, nodes: np.ndarray, parent: int, child: int, parents: np.ndarray) -> dict[str, Any]:
+    """Among the shown `nodes`, each child's parent, and how many children each parent has in all."""
+    upper, lower = hierarchy.levels[parent], hierarchy.levels[child]
+    above, below = (nodes[(nodes >= level.start) & (nodes < level.stop)] - level.start for level in (upper, lower))
+    return {
+        "parent": parent,
+        "child": child,
+        "parents": np.searchsorted(nodes, upper.start + parents[below]).tolist(),
+        "counts": np.bincount(parents, minlength=len(upper))[above].tolist(),
+    }
+
+
+def _room(hierarchy: Hierarchy, outlooks: Sequence[Outlook], columns: Sequence[int]) -> int:
+    values = sum(columns) + sum(len(w.arrays) * len(w.dates) for outlook in outlooks for w in outlook.windows)
+    text = 0
+    for key in hierarchy.keys:
+        names = hierarchy.nodes[key].cat.categories
+        sample = names[:: 1 + len(names) // 200]
+        longest = max(len(shortened(name, _LONGEST_KEY).encode("utf-8", "replace")) for name in sample)
+        text += 16 + longest * min(len(names), MOST_NODES) // min(hierarchy.n_nodes, MOST_NODES)
+    return max(1, min(MOST_NODES, int(MOST_BYTES / (_BYTES_A_VALUE * (values + 8) + text))))
+
+
+def _facts(findings: Findings, nodes: np.ndarray) -> list[dict[str, Any]]:
+    """The figures under a node's chart, each with the name of its format."""
+    panel, forecast, facts = findings.panel, findings.forecast, []
+    unit = steps(1, panel.calendar).removeprefix("1 ")
+    if forecast is not None and findings.kind == "forecast":
+        count = min(len(forecast.dates), panel.length)
+        mean, before = forecast.mean[nodes].mean(1), panel.values[nodes, -count:].nanmean(1)
+        facts.append((f"Forecast per {unit}", "number", mean.numpy(force=True)))
+        change = ((mean - before) / before.abs()).numpy(force=True)
+        facts.append((f"On the last {steps(count, panel.calendar)}", "change", change))
+    else:
+        facts.append((f"Recent size per {unit}", "number", findings.sizes[nodes]))
+    if (scores := findings.scores) is not None:
+        facts.append(("Error" if scores.tested else "Past error", "share", scores.nodes("wape")[nodes]))
+        facts.append(("Seasonal naive’s", "share", scores.nodes("wape", BASELINE)[nodes]))
+    labels = np.full(panel.hierarchy.n_nodes, np.nan)
+    for level, clusters in zip(panel.hierarchy.levels, findings.clustering):
+        if clusters is not None:
+            labels[level.nodes] = clusters.labels.numpy(force=True)
+    facts.append(("Cluster", "number", labels[nodes]))
+    return [{"name": name, "format": form, "values": values} for name, form, values in facts]
