@@ -1,5 +1,7 @@
 """What a reconciler does: its matrices, each node's adjustment, and the fitted values that it implies."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import torch
@@ -7,6 +9,7 @@ from torch import Tensor
 
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.reconciliation.projection import Projection
 from htsdl.reconciliation.protocol import Propagating, Reconciliation
 
 _LARGEST_MATRIX = 10_000
@@ -19,8 +22,10 @@ def matrices(reconciliation: Reconciliation, hierarchy: Hierarchy) -> tuple[pd.D
         raise HtsdlError(f"SP for {n:,} nodes would take {8 * n * n / 1e9:.1f} GB. Inspect the adjustments instead.")
     probe = torch.randn(n, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     linear = isinstance(reconciliation, Propagating) and not getattr(reconciliation, "nonnegative", False)
-    SP = reconciliation(torch.eye(n, dtype=torch.float64)) if linear else None
-    if SP is None or not torch.allclose(SP @ probe, reconciliation(probe), atol=1e-4):
+    # The tempered and the fixed differ from their linear maps only on implausible or contradictory forecasts.
+    apply = partial(reconciliation.propagate, base=probe) if isinstance(reconciliation, Projection) else reconciliation
+    SP = apply(torch.eye(n, dtype=torch.float64)) if linear else None
+    if SP is None or not torch.allclose(SP @ probe, apply(probe), atol=1e-4):
         raise HtsdlError("This reconciler is not one matrix applied at every step. Inspect its adjustments instead.")
     table = pd.DataFrame(SP.numpy(), index=pd.Index(hierarchy.ids, name="unique_id"), columns=hierarchy.ids)
     return table.iloc[hierarchy.n_upper :], table

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -25,12 +26,15 @@ class MinimumTrace(Unlearned):
 
     nonnegative: bool = False
     fixed: Sequence[int | str] = ()
+    projection: ClassVar[type[Projection]] = Projection
 
     def covariance(self, hierarchy: Hierarchy, evidence: Evidence) -> Covariance:
         raise NotImplementedError
 
     def prepare(self, hierarchy: Hierarchy, evidence: Evidence) -> Reconciliation:
-        projection = Projection(hierarchy, self.covariance(hierarchy, evidence), hierarchy.node_indices(self.fixed))
+        projection = self.projection(
+            hierarchy, self.covariance(hierarchy, evidence), hierarchy.node_indices(self.fixed)
+        )
         return NonNegative(projection) if self.nonnegative else projection
 
 

@@ -112,18 +112,23 @@ class Projection:
 
     def bottom(self, base: Tensor) -> Tensor:
         """The reconciled `[bottom, column]` for float64 `[node, column]`."""
+        return self._project(base)
+
+    def _project(self, base: Tensor) -> Tensor:
         if not self.hierarchy.n_upper:
             return base
         return base[self.hierarchy.n_upper :] - self._unless_fixed(self._close(self._gaps(base)))
 
     def __call__(self, base: Tensor) -> Tensor:
-        reconciled = self.propagate(base, base)
+        reconciled = self._summed(self.bottom, base)
         self.check_fixed(base, reconciled, "contradict each other")
         return reconciled
 
     def propagate(self, errors: Tensor, base: Tensor) -> Tensor:
-        reconciled = by_columns(lambda y: self.hierarchy.aggregate(self.bottom(y)), errors.to(self.device))
-        return reconciled.to(errors.device)
+        return self._summed(self._project, errors)
+
+    def _summed(self, bottom: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+        return by_columns(lambda y: self.hierarchy.aggregate(bottom(y)), values.to(self.device)).to(values.device)
 
     def check_fixed(self, base: Tensor, reconciled: Tensor, fault: str) -> None:
         """Raise unless the fixed nodes have kept their base forecasts, up to rounding in the sums beneath them."""

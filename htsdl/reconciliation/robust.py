@@ -9,20 +9,22 @@ from htsdl.reconciliation import covariance as estimators
 from htsdl.reconciliation.covariance import Covariance
 from htsdl.reconciliation.minimum_trace import VarianceWLS
 from htsdl.reconciliation.protocol import Evidence
+from htsdl.reconciliation.tempered import TemperedProjection
 
 _LEAST_INTENSITY = 0.5
 
 
 @dataclass
 class RobustMinT(VarianceWLS):
-    """Shrunk MinT with three guards, since one-step residuals are only a proxy for errors over the horizon.
+    """Shrunk MinT with four guards, since one-step residuals are only a proxy for errors over the horizon.
 
     The intensity is at least one half. A node with few residuals has its correlations shrunk further, in proportion.
     Variances are the forecaster's own where it gives them, as those follow recent errors and are never near zero by
-    chance for a young series.
+    chance for a young series. An implausibly large gap is closed without the correlations.
     """
 
     window: int | None = 200
+    projection = TemperedProjection
 
     def covariance(self, hierarchy: Hierarchy, evidence: Evidence) -> Covariance:
         if evidence.covariance is not None:

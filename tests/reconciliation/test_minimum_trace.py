@@ -9,6 +9,8 @@ from htsdl import Hierarchy, HtsdlError, reconcile
 from htsdl.reconciliation.covariance import Covariance
 from htsdl.reconciliation.minimum_trace import ShrunkMinT
 from htsdl.reconciliation.projection import Projection
+from htsdl.reconciliation.protocol import Evidence
+from htsdl.reconciliation.robust import RobustMinT
 
 PROJECTIONS = ["ols", "wls_struct", "wls_var", "mint_shrink", "mint_sample"]
 EVERY_PROJECTION = [*PROJECTIONS, "mint_robust"]
@@ -146,6 +148,17 @@ def test_a_nearly_exact_branch_that_does_not_add_up_disturbs_no_other(cases, met
     residuals[branch] *= size
     residuals[branch, : 60 - count] = np.nan
     assert np.abs(reconcile(base, hierarchy, method, residuals=residuals) - base).max() < 15
+
+
+def test_the_default_keeps_a_gap_of_a_thousand_deviations_to_itself(cases):
+    hierarchy = cases.tree()
+    base, residuals = cases.problem(hierarchy)
+    method = RobustMinT()
+    W = method.covariance(hierarchy, Evidence(torch.tensor(residuals))).dense(hierarchy).numpy()
+    np.testing.assert_allclose(reconcile(base, hierarchy, method, residuals=residuals), cases.dense(base, hierarchy, W))
+    residuals[[2, 6, 7, 8]] *= 3e-4
+    assert np.abs(reconcile(base, hierarchy, "mint_shrink", residuals=residuals) - base).max() > 100
+    assert np.abs(reconcile(base, hierarchy, method, residuals=residuals) - base).max() < 10
 
 
 def test_huge_totals_add_up(cases):
