@@ -61,8 +61,8 @@ def place_covariates(
         values = values[source, : columns[own.date].max() + 1]
         if (lacking := np.isnan(values).all(1)).any():
             raise HtsdlError(
-                f"The covariate {quote(name)} has no value for {show_keys(keys, int(lacking.argmax()))} in {rows.name}. "
-                "Add it, or give the covariate the rule sum or max, under which an absent row is zero."
+                f"The covariate {quote(name)} has no value for {show_keys(keys, int(lacking.argmax()))}. "
+                f"Add it to {rows.name}, or use the rule sum or max, under which an absent row is zero."
             )
         if np.nanmin(values) == np.nanmax(values):
             notes.warn(f"The covariate {quote(name)} never changes. If absent rows mean zero, use the rule max or sum.")

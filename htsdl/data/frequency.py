@@ -50,6 +50,7 @@ def find_calendar(
         raise HtsdlError(_why_irregular(rows))
     if freq is None and native in ("D", "B"):
         _refuse_staggered(rows)
+    start: str | int
     if isinstance(dates, pd.DatetimeIndex):
         step = _offset(native if freq is None else freq, native)
         name: str | int = step.freqstr

@@ -73,7 +73,7 @@ def bottom_series(
     values = next(iter(rows.values.values()))
     bottom = grid.fill(values, 0.0 if gaps == "zero" else np.nan)
     start, length = present.argmax(1), present.shape[1]
-    if n_empty := np.count_nonzero(np.isnan(values)):
+    if n_empty := int(np.count_nonzero(np.isnan(values))):
         notes.warn(f"Took {counted(n_empty, 'empty value')} as unobserved; parents sum an estimate in their place.")
     if grid.finer and gaps == "missing":
         bottom[_short_of_rows(grid, calendar)] = np.nan
@@ -82,7 +82,7 @@ def bottom_series(
         time = np.arange(length)
         outside = (time < start[:, None]) | (time >= stop[:, None])
         bottom[outside] = np.nan
-        if n_absent := present.size - np.count_nonzero(present | outside):
+        if n_absent := present.size - int(np.count_nonzero(present | outside)):
             meaning = "zeros (data.gaps=missing makes them unobserved)" if gaps == "zero" else "unobserved"
             notes.guess(f"Took {counted(n_absent, 'absent row')} as {meaning}.")
         if gaps == "zero" and (unseen := np.flatnonzero(~present.any(0))).size:

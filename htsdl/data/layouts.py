@@ -405,8 +405,8 @@ class _Reader:
             row = int(other[0])
             raise HtsdlError(
                 f"Column {quote(name)} must have one value for each series, but {show_keys(keys, series[row])} has "
-                f"{quote(cells[row])} on {self.table.where(row)} and {quote(cells.categories[own[series[row]]])} later. "
-                "Correct it, or take it out of data.metadata."
+                f"{quote(cells[row])} on {self.table.where(row)} and {quote(cells.categories[own[series[row]]])} "
+                "later. Correct it, or take it out of data.metadata."
             )
         return pd.Categorical.from_codes(own, cells.categories)
 

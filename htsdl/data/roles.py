@@ -99,7 +99,8 @@ def find_keys(table: Table, free: Sequence[int], given: Sequence[int], time: Cod
 
     labels = [column for column in free if is_label(column)]
     wholes = [column for column in free if kinds[column] == "whole" and column not in labels]
-    (series, cells), keys = split((np.zeros(n_rows, dtype=np.int32), 1), given), []
+    series, cells = split((np.zeros(n_rows, dtype=np.int32), 1), given)
+    keys: list[int] = []
     # A column with a value of its own on most rows, such as an order number, names no series.
     lasting = [column for column in labels if not time or time[1] < 4 or 2 * coded(column)[1] < n_rows]
     for column in sorted(lasting, key=lambda column: -coded(column)[1]) + [
@@ -120,7 +121,7 @@ def find_keys(table: Table, free: Sequence[int], given: Sequence[int], time: Cod
             keys.append(column)
             if count > series[1]:
                 notes.warn(
-                    f"The key {quote(table.label(column))} changes within a few series and splits them (data.structure)."
+                    f"The key {quote(table.label(column))} changes within some series and splits them (data.structure)."
                 )
     if unused := [table.label(column) for column in labels if column not in keys]:
         notes.warn(f"Did not take {few(unused)} as keys, since they change within a series (data.structure).")

@@ -75,9 +75,9 @@ class Rows:
             for summer in (True, False)
         )
         if early.hasnans:
-            date = int(early.isna().argmax())
+            absent = int(early.isna().argmax())
             raise HtsdlError(
-                f"{self.dates[date]} on {self.place_of(date)} does not exist in {zone}, where the clocks go forward "
+                f"{self.dates[absent]} on {self.place_of(absent)} does not exist in {zone}, whose clocks go forward "
                 "then. The times are in another zone: correct data.timezone or leave it out."
             )
         twice = np.flatnonzero((early != late)[self.date])

@@ -102,7 +102,8 @@ def _read_columnar(data: Any, name: str, form: Form, wanted: Collection[str] | N
 
 def _from_folder(folder: Path, form: Form, wanted: Collection[str] | None) -> Table:
     """Parquet files in folders such as `store=007/`. Arrow's own discovery would turn that key into the number 7."""
-    parts, rows = [], 0
+    parts: list[pa.Table] = []
+    rows = 0
     for file in sorted(folder.rglob("*")):
         steps = file.relative_to(folder).parts
         if not file.is_file() or any(step[0] in "._" and "=" not in step for step in steps):

@@ -25,10 +25,11 @@ def parse_structure(structure: str | Sequence[str | Sequence[str]], max_levels: 
     """Read a formula, or a list of levels, each a list of keys or `a/b`. The total and bottom are always added."""
     if isinstance(structure, str):
         return _from_formula(structure, max_levels)
-    if not isinstance(structure, Sequence):
+    if not isinstance(structure, Sequence) or isinstance(structure, bytes):
         raise HtsdlError(f"The structure must be a formula or a list of levels, not {structure!r}. {_EXAMPLE}")
     listed = [_from_formula(level, math.inf).keys if isinstance(level, str) else level for level in structure]
-    if not all(isinstance(level, Sequence) and all(isinstance(key, str) and key for key in level) for level in listed):
+    are_lists = all(isinstance(level, Sequence) and not isinstance(level, bytes) for level in listed)
+    if not (are_lists and all(isinstance(key, str) and key for level in listed for key in level)):
         raise HtsdlError(f"Each level of the structure must be a list of column names, but it is {structure!r}.")
     keys = tuple(dict.fromkeys(key for level in listed for key in level))
     ordered = [(), *(tuple(key for key in keys if key in level) for level in listed), keys]

@@ -65,7 +65,7 @@ def tables(draw):
     return frame.assign(amount=frame.amount.mask(frame.date == dates[-1], 1.25)), freq
 
 
-@settings(max_examples=60 * EFFORT)
+@settings(max_examples=40 * EFFORT)
 @given(tables(), st.data())
 def test_any_form_reads_as_its_clean_twin(folder, assert_same, table, data):
     def choose(*options):

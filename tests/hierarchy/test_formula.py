@@ -32,7 +32,8 @@ def test_brackets_inside_a_name():
 
 
 @pytest.mark.parametrize(
-    "bad", ["a/", "*a", "a//b", "a*a", "a/(b*c)", "(a*b)/c", "(a/b*c", 3, [[1]], [[""]], "*".join("abcdefghi")]
+    "bad",
+    ["a/", "*a", "a//b", "a*a", "a/(b*c)", "(a*b)/c", "(a/b*c", 3, ["a", b""], [[1]], [[""]], "*".join("abcdefghi")],
 )
 def test_bad_structures(bad):
     with pytest.raises(HtsdlError, match="structure"):
