@@ -27,6 +27,7 @@ from torch import Tensor
 import htsdl
 from htsdl.clustering.protocol import Clustering
 from htsdl.data.panel import Panel
+from htsdl.forecasting.blend import Blend
 from htsdl.metrics.distribution import scaled_crps
 from htsdl.metrics.point import rmsse
 from htsdl.pipeline.parts import build
@@ -110,6 +111,7 @@ def ablation(panel: Panel, entry: dict[str, Any], arguments: argparse.Namespace)
     variants: dict[str, dict[str, Any]] = {
         "default": {},
         "none": {"clusterer": "none"},
+        "by level": {"clusterer": "none", "forecaster": Blend(pooled=True)},
         "mix": {"adapter": "mix"},
         "random": {"clusterer": Shuffled()},
     }

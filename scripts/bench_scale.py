@@ -112,7 +112,8 @@ def growth() -> None:
         (seconds, memory), (more_seconds, more_memory) = apart(measure_shape, *small), apart(measure_shape, *large)
         print(
             f"series by length {small} to {large}: {seconds:.1f} to {more_seconds:.1f} s "
-            f"({more_seconds / seconds:.1f} times), {memory:.2f} to {more_memory:.2f} GB ({more_memory / memory:.1f} times)"
+            f"({more_seconds / seconds:.1f} times), "
+            f"{memory:.2f} to {more_memory:.2f} GB ({more_memory / memory:.1f} times)"
         )
 
 

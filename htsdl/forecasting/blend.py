@@ -21,31 +21,35 @@ from htsdl.training.runtime import Runtime
 
 LEARNING_CELLS = 1 << 21
 """Priors are learned on at most about this many values."""
-SHARE = 0.5
+SHARE = 0.4
 ALPHAS = (0.01, 0.03, 0.07, 0.15, 0.3, 0.5, 0.75, 1.0)
-# (beta, phi, clip): no trend, the same deaf to spikes, a drift, damped trends, an undamped one, and a robust one.
+# (beta, phi, clip): no trend, the same deaf to spikes, a drift, and damped trends from slow to quick.
 TRENDS = (
     (0, 0, NO_CLIP),
     (0, 0, 2),
-    (0.01, 1, NO_CLIP),
-    (0.05, 0.98, NO_CLIP),
-    (0.15, 0.9, NO_CLIP),
-    (0.3, 0.8, NO_CLIP),
-    (0.1, 1, NO_CLIP),
+    (0.01, 1, 8),
+    (0.05, 0.95, 8),
+    (0.15, 0.9, 8),
+    (0.3, 0.8, 8),
+    (0.5, 0.85, 8),
     (0.02, 0.95, 3),
 )
 
 
 @dataclass
 class Blend:
-    """Each series is weighted by its own errors, and by those of the other series of its level."""
+    """Each series' weights come from its own errors and, if `pooled`, from those of the other series of its level.
 
+    By default they are pooled, except under `clusterer=none`, where every series stands alone.
+    """
+
+    pooled: bool | None = None
     priors_: dict[str, Tensor] = field(default_factory=dict, init=False, repr=False)
     levels_: int = field(default=1, init=False, repr=False)
 
     def fit(self, series: SeriesBatch, horizon: int, runtime: Runtime) -> BaseForecast:
         self.priors_, self.levels_ = {}, int(series.level.max()) + 1
-        return blend(series, horizon, self._groups(series), self.priors_, learn=True)
+        return blend(series, horizon, self._groups(series), self.priors_, learn=self.pooled is not False)
 
     def predict(self, series: SeriesBatch, horizon: int) -> BaseForecast:
         return blend(series, horizon, self._groups(series), self.priors_, learn=False)

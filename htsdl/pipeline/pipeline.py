@@ -10,8 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from htsdl.clustering.protocol import Clustering
+from htsdl.clustering.unclustered import Unclustered
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
+from htsdl.forecasting.blend import Blend
 from htsdl.forecasting.cluster_means import cluster_means
 from htsdl.forecasting.protocol import BaseForecast
 from htsdl.hierarchy.temporal import spans_of
@@ -69,6 +71,8 @@ class Pipeline:
             self.temporal = spans[0] if isinstance(self.temporal, Integral) else sorted(spans)
         for group in _PARTS:
             setattr(self, group, build(group, getattr(self, group)))
+        if isinstance(self.forecaster, Blend) and self.forecaster.pooled is None:
+            self.forecaster.pooled = not isinstance(self.clusterer, Unclustered)
         self.end_to_end = build("end_to_end", self.end_to_end)
 
     @property
