@@ -83,7 +83,8 @@ def _instantiate(key: str, node: Any) -> Any:
     if (known := _options(target)) is not None:
         for name, value in options.items():
             if name not in known:
-                raise HtsdlError(f"There is no key {key}.{name}. {choices(name, known)}")
+                remedy = choices(name, known) if known else f"This {key} has no options."
+                raise HtsdlError(f"There is no key {key}.{name}. {remedy}")
             check_type(f"{key}.{name}", value, known[name])
     return target(**options)
 
