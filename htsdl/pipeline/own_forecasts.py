@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
@@ -12,7 +13,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from htsdl.data.form import Form, column_names
+from htsdl.data.layouts import Request, read_rows
 from htsdl.data.nodes import NodeTable, read_nodes, require_filled
+from htsdl.data.notes import Notes
+from htsdl.data.paths import PATH
 from htsdl.data.table import fold
 from htsdl.errors import HtsdlError, choices
 from htsdl.forecasting.protocol import BaseForecast
@@ -70,6 +75,7 @@ def reconcile_tables(
         reconciler.check(hierarchy, len(table.dates))
     errors = None if residuals is None else read_nodes(residuals, hierarchy, **reading)
     past = None if history is None else _history(read_nodes(history, hierarchy, complete=False, **reading))
+    ids = np.repeat(_given_ids(base, table, reading), len(table.dates))
     forecasts, changes = [], []
     for model in models:
         mean = require_filled(table, table.values[model])
@@ -88,13 +94,28 @@ def reconcile_tables(
         elif levels:
             log.info("%s gets no quantiles, since it has neither intervals nor enough residuals.", model)
         label = {"model": model} if len(models) > 1 else {}
-        change = adjustments(mean, numbers["mean"], hierarchy, table.dates).assign(**label)
+        change = adjustments(mean, numbers["mean"], hierarchy, table.dates).assign(unique_id=ids, **label)
         names = {k: np.repeat(v, len(table.dates)) for k, v in node_columns(hierarchy, [*numbers, *label]).items()}
         values = {name: each.cpu().numpy().ravel() for name, each in numbers.items()}
-        forecasts.append(pd.DataFrame(names | {"ds": change["ds"]} | label | values))
+        forecasts.append(pd.DataFrame(names | {"unique_id": ids, "ds": change["ds"]} | label | values))
         changes.append(change)
     joined = (pd.concat(tables, ignore_index=True) for tables in (forecasts, changes))
     return ReconciledTables(hierarchy, table.dates, models, *joined)
+
+
+def _given_ids(base: Any, table: NodeTable, reading: dict[str, Any]) -> np.ndarray:
+    """`[node]`: the table's own `unique_id`s where those name its nodes, so that the result joins back; else ours."""
+    hierarchy = table.hierarchy
+    form = {name: value for name, value in reading.items() if name not in ("structure", "per", "time", "columns")}
+    request = Request("nodes", hierarchy.keys, time=column_names("data.time", reading.get("time")), whole_paths=True)
+    with suppress(HtsdlError):
+        keys = read_rows(base, request, Form.of(form), Notes(table.notes)).keys
+        if list(keys) == [PATH]:
+            paths = keys[PATH].to_numpy(dtype=object)
+            numbered = pd.DataFrame({PATH: paths, "ds": pd.Timestamp(2000, 1, 1), "y": np.arange(len(paths))})
+            split = {name: value for name, value in form.items() if name in ("split", "limits")}
+            return paths[read_nodes(numbered, hierarchy, time="ds", columns=["y"], **split).pick()[:, 0].long().numpy()]
+    return hierarchy.ids
 
 
 def _evidence(reconciler: Any, mean: Any, residuals: Any, history: Any, deviation: Any) -> Evidence:

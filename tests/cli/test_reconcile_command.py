@@ -62,6 +62,9 @@ def test_nixtla_frames_with_several_models_intervals_and_fitted_values(run):
     base = nixtla("2022", ETS=BASE, Naive=2 * BASE, **intervals)
     fitted = nixtla("2020", Naive=HISTORY - RESIDUALS[::-1], y=HISTORY, ETS=HISTORY - RESIDUALS)
     table = run("data.structure=state*dept", "reconciler=wls_var", base=base, residuals=fitted)
+    assert set(table.unique_id) == set(base.unique_id)
+    ours = table.unique_id.str.removeprefix("All/").replace({"All": "total", "food": "*/food", "toys": "*/toys"})
+    table["unique_id"] = ours
     ets, naive = (table[table.model == name] for name in ("ETS", "Naive"))
     np.testing.assert_allclose(by_node(ets), reconcile(BASE, HIERARCHY, "wls_var", residuals=RESIDUALS))
     np.testing.assert_allclose(by_node(naive), reconcile(2 * BASE, HIERARCHY, "wls_var", residuals=RESIDUALS[::-1]))
