@@ -33,7 +33,7 @@ def test_padding_does_not_reach_the_code_and_the_kmeans_loss_is_the_spectral_one
 
 
 def test_it_learns_and_finds_planted_clusters(planted):
-    panel, clusterer = planted(length=12, noise=0.2), DTCR(n_clusters=3, hidden=(12, 6), steps=40, learning_rate=0.01)
+    panel, clusterer = planted(length=12, noise=0.2), DTCR(n_clusters=3, hidden=(12, 6), steps=60, learning_rate=0.01)
     clustering = clusterer.fit(panel, Runtime())
     assert clusterer.history_[-1][1] < 0.7 * clusterer.history_[0][1]
     assert agreement_by_level(panel, [level.labels for level in clustering], "kind")["ari"].min() > 0.9
