@@ -1,0 +1,41 @@
+"""One forecaster for the finest spans of a temporal hierarchy, and another for the rest."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from htsdl.errors import HtsdlError
+from htsdl.forecasting.log_scale import LogScale
+from htsdl.forecasting.protocol import BaseForecast, SeriesBatch
+from htsdl.training.runtime import Runtime
+
+
+@dataclass
+class BySpan:
+    """`fine` forecasts the `finest` spans and `coarse` the others, with `log` on a log scale.
+
+    Without a temporal hierarchy there is one span, the finest.
+    """
+
+    fine: Any
+    coarse: Any
+    finest: int = 2
+    log: bool = True
+
+    def __post_init__(self) -> None:
+        if self.finest < 0:
+            raise HtsdlError(f"finest must be a number of spans, zero or more, not {self.finest!r}.")
+        for name in ("fine", "coarse"):
+            if not hasattr(part := getattr(self, name), "predict"):
+                raise HtsdlError(f"{name} must be a forecaster, or a mapping with its _target_, not {part!r}.")
+            if self.log and not isinstance(part, LogScale):
+                setattr(self, name, LogScale(part))
+
+    def for_span(self, position: int) -> Any:
+        """The forecaster of a span, counted from the finest."""
+        return self.fine if position < self.finest else self.coarse
+
+    def fit(self, series: SeriesBatch, horizon: int, runtime: Runtime) -> BaseForecast:
+        return self.for_span(0).fit(series, horizon, runtime)
+
+    def predict(self, series: SeriesBatch, horizon: int) -> BaseForecast:
+        return self.for_span(0).predict(series, horizon)

@@ -1,0 +1,69 @@
+"""Any forecaster on the logarithms of the series."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
+from htsdl.training.runtime import Runtime
+
+ZERO_SHARE = 0.1
+"""A series that touches zero is first raised by this share of its mean size."""
+_MOST_VARIANCE = 4.0
+_HEADROOM = 3.0
+
+
+@dataclass
+class LogScale:
+    """`forecaster` sees `z = log(y + shift)`, and the forecast is the mean `exp(E z + Var z / 2) - shift`.
+
+    Without the variance that would be the median, and medians of half-hours add up to less than a day's. `shift` is
+    zero for a positive series. Otherwise it lifts the lowest value clear of zero, and it is kept for `predict`.
+    """
+
+    forecaster: Any
+    ids_: np.ndarray | None = field(default=None, init=False)
+    shift_: Tensor | None = field(default=None, init=False)
+
+    def fit(self, series: SeriesBatch, horizon: int, runtime: Runtime) -> BaseForecast:
+        self.ids_, self.shift_ = series.ids, _shift(series.values)
+        logs = _logs(series, self.shift_)
+        return _restored(self.forecaster.fit(logs, horizon, runtime), series.values, logs.values, self.shift_)
+
+    def predict(self, series: SeriesBatch, horizon: int) -> BaseForecast:
+        shift = _shift(series.values)
+        if self.shift_ is not None:
+            known = torch.from_numpy(pd.Index(self.ids_).get_indexer(series.ids)).to(shift.device)
+            shift = self.shift_.to(shift)[known].where(known[:, None] >= 0, shift)
+        logs = _logs(series, shift)
+        return _restored(self.forecaster.predict(logs, horizon), series.values, logs.values, shift)
+
+
+def _shift(values: Tensor) -> Tensor:
+    lowest, size = values.nan_to_num(torch.inf).amin(1, keepdim=True), values.abs().nanmean(1, keepdim=True)
+    return torch.where(lowest > 0, 0.0, ZERO_SHARE * size.where(size > 0, 1.0) - lowest)
+
+
+def _logs(series: SeriesBatch, shift: Tensor) -> SeriesBatch:
+    """A new value that the fitted shift leaves at zero or below counts as the series' lowest above it."""
+    lifted = series.values + shift
+    lowest = lifted.where(lifted > 0, torch.inf).amin(1, keepdim=True)
+    return replace(series, values=torch.maximum(lifted, lowest.where(lowest.isfinite(), 1e-300)).log())
+
+
+def _restored(logs: BaseForecast, values: Tensor, seen: Tensor, shift: Tensor) -> BaseForecast:
+    # A trend or a variance that runs away would be exponentiated, so both are bounded.
+    variance = logs.deviation.square().clamp(max=_MOST_VARIANCE)
+    highest = seen.nan_to_num(-torch.inf).amax(1, keepdim=True) + _HEADROOM
+
+    def mean(location: Tensor, spread: Tensor) -> Tensor:
+        return torch.minimum(location + spread / 2, highest).exp()
+
+    length, centre = logs.residuals.shape[1], mean(logs.mean, variance)
+    residuals = values[:, -length:] + shift - mean(seen[:, -length:] - logs.residuals, variance[:, :1])
+    past = logs.past and PastForecasts(logs.past.origins, mean(logs.past.mean, variance) - shift)
+    return BaseForecast(centre - shift, centre * variance.expm1().sqrt(), residuals, past, logs.impulse)
