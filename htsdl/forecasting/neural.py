@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
     from htsdl.forecasting.network import Network
 
 log = logging.getLogger(__name__)
+# GluonTS says this on import, about a part of it that is never used here.
+warnings.filterwarnings("ignore", "Using `json`-module", module="gluonts")
 
 Weights = dict[str, Tensor]
 
@@ -159,9 +162,9 @@ class NeuralForecaster:
         return Transferable(**vars(forecast), members=partial(self._forecast_members, horizon, runtime))
 
     def _forecast_members(self, horizon: int, runtime: Runtime | None, members: SeriesBatch) -> BaseForecast | None:
-        """With a `runtime`, first tune a copy on them, for up to half of the steps that the cluster means had."""
+        """With a `runtime`, first tune a copy on them, for as long as the cluster means had or half of `max_steps`."""
         if runtime is not None and len(members.values) <= self.max_members:
-            trainer = replace(runtime.trainer, max_steps=max(1, self.budget_ // 2))
+            trainer = replace(runtime.trainer, max_steps=max(1, min(self.budget_, runtime.trainer.max_steps // 2)))
             self.members_ = replace(self, passes=None)
             self.members_.learn(members, horizon, replace(runtime, trainer=trainer), start=self)
         return self.members_ and self.members_.predict(members, horizon)

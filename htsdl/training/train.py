@@ -10,6 +10,7 @@ from pathlib import Path
 
 import torch
 
+from htsdl import __version__
 from htsdl.errors import HtsdlError
 from htsdl.training.batches import Examples
 from htsdl.training.checkpoints import Checkpoints, fingerprint
@@ -101,7 +102,8 @@ def _train(
     network.train().zero_grad()
     checkpoints = None
     if runtime.workdir is not None:
-        key = fingerprint(network, examples, validation, schedule, steps, runtime.seed, runtime.trainer.precision)
+        options = schedule, steps, runtime.seed, runtime.trainer.precision, __version__
+        key = fingerprint(network, examples, validation, options)
         checkpoints = Checkpoints(Path(runtime.workdir) / "checkpoints" / f"{name}-{key[:12]}", key)
     device = next(network.parameters()).device
     with open_journal(runtime) as journal, seeded(runtime.seed), torch.enable_grad():

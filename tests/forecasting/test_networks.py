@@ -61,7 +61,7 @@ def test_learns_a_season_and_a_promotion_known_in_advance(kind):
     promotion = (noise(12, 97, seed=1) > 0.7).double()
     truth = weekly(12, 97) + 5 * promotion
     series = replace(SeriesBatch.of(truth[:, :90], DAYS), covariates=promotion[..., None])
-    forecast = kind(**SMALL).fit(series, 7, runtime(140))
+    forecast = kind(**SMALL).fit(series, 7, runtime(200))
     error = truth[:, 90:] - forecast.mean
     # Ignoring either the season or the promotion would leave an error above 2.
     assert error.square().mean().sqrt() < 0.9
@@ -154,7 +154,7 @@ def test_our_unroll_is_gluonts_own():
     # Told that its own means came true, the teacher-forced pass must repeat the free-running one.
     mean, deviation = network.forecast(windows, 5, 1)
     torch.testing.assert_close(
-        network(replace(windows, actual=mean)).moments(), (mean, deviation), rtol=1e-5, atol=1e-5
+        network(replace(windows, actual=mean)).moments(network.skew_share), (mean, deviation), rtol=1e-5, atol=1e-5
     )
 
 

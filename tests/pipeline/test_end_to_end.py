@@ -76,13 +76,15 @@ def test_an_example_is_coherent_and_sees_nothing_after_its_origin():
 
 
 def test_training_lowers_held_out_loss_and_the_model_saves_and_predicts(tmp_path):
-    model = pipeline(40).fit(sales())
+    model = pipeline(25).fit(sales())
     (_, first), *_, (_, last) = model.end_to_end.validation_
     assert last < 0.7 * first
     assert any(model.reconciler.levels_.values())
     model.save(tmp_path / "model")
     loaded = htsdl.load(tmp_path / "model")
     pd.testing.assert_frame_equal(loaded.predict().to_frame([0.1, 0.9]), model.predict().to_frame([0.1, 0.9]))
+    with pytest.raises(HtsdlError, match="covariates .'promotion'."):
+        loaded.predict(replace(sales(), covariates={"price": sales().covariates["promotion"]}))
     newer = loaded.predict(sales("vwxyz").until(77))
     assert (newer.mean - sales("vwxyz").values[:, 77:])[4:].abs().mean() < 3
 
