@@ -67,15 +67,20 @@ def as_figure(charts: Sequence[Chart], columns: int = 1) -> Any:
     titles = [literal(chart.title, 120 // columns) for chart in charts]
     figure = make_subplots(rows, columns, subplot_titles=titles, vertical_spacing=80 / (rows * row))
     figure.update_annotations(font={"size": 13, "color": INK})
-    named: set[str] = set()
     for index, chart in enumerate(charts):
         place, layout = {"row": index // columns + 1, "col": index % columns + 1}, chart.layout
+        # Panels in one column each have a legend beside them, and panels side by side share the first's.
+        legend, listed = f"legend{index + 1 if index else ''}", layout["showlegend"] and (columns == 1 or not index)
         for trace in chart.traces:
-            name = trace.get("name", "")
-            listed = layout["showlegend"] and trace.get("showlegend", True) and name not in named
-            named |= {name} if listed else set()
-            figure.add_trace({**trace, "showlegend": listed, "legendgroup": name}, **place)
+            own = {"showlegend": listed and trace.get("showlegend", True), "legend": legend}
+            figure.add_trace({**trace, **own}, **place)
+        top = figure.get_subplot(**place).yaxis.domain[1]
+        figure.update_layout(
+            {legend: {"x": 1.01, "y": top, "yanchor": "top", "tracegroupgap": 0, "traceorder": "normal"}}
+        )
         figure.update_xaxes(layout["xaxis"], **place).update_yaxes(layout["yaxis"], **place)
     shared = {name: value for name, value in charts[0].layout.items() if name not in ("xaxis", "yaxis", "legend")}
     margin = {"l": 50, "r": 20, "t": 40, "b": 40}
-    return figure.update_layout(shared | {"height": rows * row, "margin": margin, "template": "none"})
+    return figure.update_layout(
+        shared | {"height": rows * row, "margin": margin, "showlegend": True, "template": "none"}
+    )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from htsdl.clustering.words import marking_words
+from htsdl.data.notes import counted
 from htsdl.forecasting.cluster_means import cluster_means
 from htsdl.report.chart import BLUE, Chart, positions
 from htsdl.report.findings import Findings
@@ -28,7 +29,7 @@ class Portrait:
 
 
 def portraits(findings: Findings) -> dict[int, list[Portrait]]:
-    """For each clustered level, its largest clusters. Members are drawn from the most to the least typical."""
+    """For each clustered level, its clusters of most volume. Members are drawn from the most to the least typical."""
     clustered = {index: clusters for index, clusters in enumerate(findings.clustering) if clusters is not None}
     if not clustered:
         return {}
@@ -50,7 +51,9 @@ def portraits(findings: Findings) -> dict[int, list[Portrait]]:
         level, labels = panel.hierarchy.levels[index], clusters.labels.numpy(force=True)
         memberships, sizes = clusters.memberships.numpy(force=True), findings.sizes[level.nodes]
         counts = np.bincount(labels)
-        for cluster in np.argsort(-counts, kind="stable")[: min(most, np.count_nonzero(counts))].tolist():
+        for cluster in np.lexsort((-counts, -np.bincount(labels, sizes)))[
+            : min(most, np.count_nonzero(counts))
+        ].tolist():
             members = np.flatnonzero(labels == cluster)
             typical = members[np.argsort(-memberships[members, cluster], kind="stable")]
             drawn = level.start + typical[np.linspace(0, len(members) - 1, min(count, len(members))).astype(int)]
@@ -58,7 +61,7 @@ def portraits(findings: Findings) -> dict[int, list[Portrait]]:
             lines[: len(drawn), :-1] = (panel.values[drawn, -width:] / means.scale[drawn, None]).numpy(force=True)
             mean = means.series.values[means.links[index].rows][cluster, -width:].numpy(force=True)
             marks = words_of.get((level.name, cluster), words.iloc[:0])
-            title = f"{cluster} ({len(members):,}) {', '.join(marks['word'][:3])}".strip()
+            title = f"{cluster} ({counted(len(members), 'node')}) {', '.join(marks['word'][:2])}".strip()
             portrait = Portrait(
                 cluster,
                 len(members),

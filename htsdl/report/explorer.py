@@ -14,23 +14,23 @@ from htsdl.report.findings import Findings, Outlook
 from htsdl.report.series_charts import node_chart, recent_columns
 from htsdl.report.wording import steps
 
-MOST_BYTES, MOST_NODES = 3_200_000, 4000
+MOST_NODES = 4000
 _LONGEST_KEY, _FULL_HISTORY, _MOST_SPANS = 120, 800, 4
 _BYTES_A_VALUE = 4 * 4 / 3
 
 Links = dict[tuple[int, int], np.ndarray]
 
 
-def explorer(findings: Findings, wanted: Sequence[int]) -> tuple[np.ndarray, dict[str, Any]]:
-    """The positions of the nodes that are shown, `wanted` among them as far as they fit, and the script's data."""
+def explorer(findings: Findings, wanted: Sequence[int], budget: int) -> tuple[np.ndarray, dict[str, Any]]:
+    """The positions of the nodes that fit in about `budget` bytes, `wanted` before others, and the script's data."""
     hierarchy, spans = findings.panel.hierarchy, findings.spans
     spans = [spans[k] for k in np.unique(np.linspace(0, len(spans) - 1, _MOST_SPANS).round().astype(int))]
     outlooks, links = [findings.outlook(span) for span in spans], _links(hierarchy)
     recent = [recent_columns(outlook) for outlook in outlooks]
     columns = [max(count, min(each.panel.length, _FULL_HISTORY)) for count, each in zip(recent, outlooks)]
-    if _room(hierarchy, outlooks, columns) < min(hierarchy.n_nodes, MOST_NODES // 4):
+    if _room(hierarchy, outlooks, columns, budget) < min(hierarchy.n_nodes, MOST_NODES // 4):
         columns = recent
-    nodes = choose_nodes(hierarchy, findings.sizes, _room(hierarchy, outlooks, columns), wanted, links)
+    nodes = choose_nodes(hierarchy, findings.sizes, _room(hierarchy, outlooks, columns, budget), wanted, links)
 
     views = []
     for span, outlook, count, shown in zip(spans, outlooks, columns, recent):
@@ -97,7 +97,7 @@ def _link(hierarchy: Hierarchy, nodes: np.ndarray, parent: int, child: int, pare
     }
 
 
-def _room(hierarchy: Hierarchy, outlooks: Sequence[Outlook], columns: Sequence[int]) -> int:
+def _room(hierarchy: Hierarchy, outlooks: Sequence[Outlook], columns: Sequence[int], budget: int) -> int:
     values = sum(columns) + sum(len(w.arrays) * len(w.dates) for outlook in outlooks for w in outlook.windows)
     text = 0
     for key in hierarchy.keys:
@@ -105,7 +105,7 @@ def _room(hierarchy: Hierarchy, outlooks: Sequence[Outlook], columns: Sequence[i
         sample = names[:: 1 + len(names) // 200]
         longest = max(len(shortened(name, _LONGEST_KEY).encode("utf-8", "replace")) for name in sample)
         text += 16 + longest * min(len(names), MOST_NODES) // min(hierarchy.n_nodes, MOST_NODES)
-    return max(1, min(MOST_NODES, int(MOST_BYTES / (_BYTES_A_VALUE * (values + 8) + text))))
+    return max(1, min(MOST_NODES, int(budget / (_BYTES_A_VALUE * (values + 8) + text))))
 
 
 def _facts(findings: Findings, nodes: np.ndarray) -> list[dict[str, Any]]:
@@ -117,7 +117,7 @@ def _facts(findings: Findings, nodes: np.ndarray) -> list[dict[str, Any]]:
         mean, before = forecast.mean[nodes].mean(1), panel.values[nodes, -count:].nanmean(1)
         facts.append((f"Forecast per {unit}", "number", mean.numpy(force=True)))
         change = ((mean - before) / before.abs()).numpy(force=True)
-        facts.append((f"On the last {steps(count, panel.calendar)}", "change", change))
+        facts.append((f"Against the last {steps(count, panel.calendar)}", "change", change))
     else:
         facts.append((f"Recent size per {unit}", "number", findings.sizes[nodes]))
     if (scores := findings.scores) is not None:

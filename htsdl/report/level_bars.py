@@ -21,7 +21,7 @@ def accuracy_charts(scores: Scores, hierarchy: Hierarchy) -> list[Chart]:
     nominal = INTERVAL[1] - INTERVAL[0]
     coverage = bars(f"Actuals inside the {nominal:.0%} interval", "coverage")
     target = {"x": [nominal] * 2, "y": [-0.5, len(hierarchy.levels) - 0.5], "mode": "lines", "hoverinfo": "skip"}
-    coverage.traces.append({**target, "name": "Target", "line": {"color": INK, "width": 1, "dash": "dash"}})
+    coverage.traces.append({**target, "showlegend": False, "line": {"color": INK, "width": 1, "dash": "dash"}})
     coverage.options["xaxis"]["range"] = [0, 1.01]
     return [bars("Error as a share of actuals (WAPE)", "wape"), coverage]
 
@@ -53,7 +53,7 @@ def _bars(title: str, hierarchy: Hierarchy, series: Mapping[str, np.ndarray]) ->
     lines = [wrap(level.name.replace("/", "/ "), 22)[:3] for level in hierarchy.levels]
     names = ["<br>".join(literal(line.replace("/ ", "/")) for line in each) for each in lines]
     options = {
-        "height": 80 + len(rows) * max(10 + 12 * len(series), 6 + 15 * max(map(len, lines))),
+        "height": 80 + len(rows) * max(10 + 12 * len(series), 4 + 13 * max(map(len, lines))),
         "showlegend": True,
         "bargap": 0.3,
         "xaxis": {"tickformat": ".3~%"},

@@ -17,9 +17,12 @@ from htsdl import __version__
 from htsdl.errors import HtsdlError
 from htsdl.report.explorer import explorer
 from htsdl.report.findings import Findings
-from htsdl.report.markup import Markup, tag
+from htsdl.report.markup import tag
 from htsdl.report.sections import Sections
 
+MOST_BYTES = 10_000_000
+_NODE_BYTES = (3_200_000, 1_600_000, 400_000)
+"""What the nodes may take. The later ones are for a page that long keys have pushed past the limit."""
 _SERIES = {"forecast": "Forecast", "backtest": "Tests", "cluster": "Series"}
 
 
@@ -27,6 +30,13 @@ def page(
     findings: Findings, source: str = "", stages: Mapping[str, str] | None = None, warnings: Sequence[str] = ()
 ) -> bytes:
     """The report of a run on the table `source`, whose `stages` have these names."""
+    for budget in _NODE_BYTES:
+        if len(html := _page(findings, source, stages or {}, warnings, budget)) < MOST_BYTES:
+            break
+    return html
+
+
+def _page(findings: Findings, source: str, stages: Mapping[str, str], warnings: Sequence[str], budget: int) -> bytes:
     sections, later = Sections(findings), {}
     if findings.unpinned is not None:
         later["Accuracy"] = sections.accuracy()
@@ -35,9 +45,9 @@ def page(
     else:
         later["Clusters"] = sections.clusters()
     # The explorer comes last, since it must hold the nodes that the other sections name.
-    nodes, data = explorer(findings, list(dict.fromkeys(sections.linked)))
+    nodes, data = explorer(findings, list(dict.fromkeys(sections.linked)), budget)
     series = {_SERIES[findings.kind]: sections.series(len(nodes))}
-    parts = {"What was read": sections.data(source, stages or {}, warnings)}
+    parts = {"What was read": sections.data(source, stages, warnings)}
     parts |= later | series if findings.forecast is None else series | later
 
     heading, subheading = sections.title()
@@ -53,7 +63,7 @@ def page(
     return _document(heading, "\n".join(body), _encoded(data))
 
 
-def _document(title: str, body: Markup | str, data: str) -> bytes:
+def _document(title: str, body: str, data: str) -> bytes:
     own = resources.files("htsdl.report")
     scripts = [_plotly(), (own / "page.js").read_text("utf-8")]
     hashes = " ".join(f"'sha256-{b64encode(hashlib.sha256(each.encode()).digest()).decode()}'" for each in scripts)

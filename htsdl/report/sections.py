@@ -13,7 +13,7 @@ from htsdl.pipeline.backtest import BASELINE, OURS
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.temporal_forecast import TemporalForecast
 from htsdl.report.changes import changes_by_level, weights_chart
-from htsdl.report.chart import Chart, shortened
+from htsdl.report.chart import PALETTE, Chart, shortened
 from htsdl.report.cluster_charts import Portrait, portraits
 from htsdl.report.findings import Findings
 from htsdl.report.level_bars import accuracy_charts, change_chart, method_name
@@ -22,7 +22,8 @@ from htsdl.report.scores import Scores
 from htsdl.report.series_charts import level_chart, recent_columns
 from htsdl.report.wording import date, node_name, number, score, share, steps
 
-_LISTED, _MOST_NOTES, _MOST_LEVEL_CHARTS, _LEVEL_VALUES = 8, 40, 24, 60_000
+_LISTED, _MOST_NOTES, _MOST_LEVEL_CHARTS, _LEVEL_VALUES = 8, 40, 24, 100_000
+_OPEN_CLUSTERS = 6
 
 
 @dataclass
@@ -38,16 +39,17 @@ class Sections:
 
     def title(self) -> tuple[str, str]:
         """The page's heading, and the line under it."""
-        findings, panel, target = self.findings, self.panel, shortened(self.panel.target, 80)
+        findings, panel = self.findings, self.panel
+        target = "" if panel.target == "y" else f" of {shortened(panel.target, 80)}"
         size = f"{self.hierarchy.n_bottom:,} series"
         if findings.forecast is None:
-            return f"Clusters of {target}", f"{size}, from {date(panel.dates[0])} to {date(panel.dates[-1])}"
+            return f"Clusters{target}", f"{size}, from {date(panel.dates[0])} to {date(panel.dates[-1])}"
         dates, horizon = findings.forecast.dates, steps(len(findings.forecast.dates), panel.calendar)
         if findings.scores is not None and findings.scores.tested:
             origins = findings.scores.origins
             tests = f"{counted(len(origins), 'test')} of {horizon}"
-            return f"Backtest of {target}", f"{size}, {tests} from {date(panel.dates[origins[0]])} to {date(dates[-1])}"
-        return f"Forecast of {target}", f"{size}, for the {horizon} from {date(dates[0])} to {date(dates[-1])}"
+            return f"Backtest{target}", f"{size}, {tests} from {date(panel.dates[origins[0]])} to {date(dates[-1])}"
+        return f"Forecast{target}", f"{size}, for the {horizon} from {date(dates[0])} to {date(dates[-1])}"
 
     def data(self, source: str, stages: Mapping[str, str], warnings: Sequence[str]) -> Markup:
         panel, hierarchy, calendar = self.panel, self.hierarchy, self.panel.calendar
@@ -82,15 +84,19 @@ class Sections:
         side = tag("div.side", search, tag("div", id="splits"), tag("div", id="nodes"), tag("p.note", id="rest"))
         head = tag("div.head", tag("div", tag("nav", id="trail"), tag("h3", id="name")), tag("div", id="controls"))
         view = tag("div.view", head, tag("div", id="plot"), tag("dl", id="facts"))
-        levels = range(min(len(self.hierarchy.levels), _MOST_LEVEL_CHARTS))
-        columns = min(recent_columns(outlook), _LEVEL_VALUES // (8 * len(levels)))
+        columns = min(recent_columns(outlook), 500)
+        values = len(PALETTE) * (columns + sum(len(window.dates) for window in outlook.windows))
+        levels = range(min(len(self.hierarchy.levels), _MOST_LEVEL_CHARTS, _LEVEL_VALUES // values))
+        which = (
+            "each level" if len(levels) == len(self.hierarchy.levels) else f"the first {counted(len(levels), 'level')}"
+        )
         panels = [self._figure(level_chart(outlook, level, self.findings.sizes, columns)) for level in levels]
         return tag(
             "div",
             self._tiles(),
             tag("div.explorer.card", view, side, id="explorer"),
             tag("p.note", cut, id="cut") if shown < count else None,
-            tag("details", tag("summary", "A panel for each level"), tag("div.pair", *panels)),
+            tag("details", tag("summary", f"A panel for {which}"), tag("div.pair", *panels)) if panels else None,
         )
 
     def accuracy(self) -> Markup:
@@ -102,7 +108,7 @@ class Sections:
             lead = (
                 f"These are the model’s own forecasts for {windows}. Each starts from earlier values only, but the "
                 "model’s weights and interval widths were chosen on these same dates, so the figures are in-sample "
-                "and flatter it. The clean test is htsdl backtest."
+                "and flatter it. The clean test is the command “htsdl backtest”."
             )
         columns = {"wape": ("WAPE", share), "rmsse": ("RMSSE", score), "scaled_crps": ("CRPS", score)}
         columns = {name: each for name, each in columns.items() if name in scores.by_level}
@@ -143,9 +149,13 @@ class Sections:
         # The finest level opens first, so its nodes have the first claim on the explorer.
         for index, drawn in reversed(found.items()):
             level, rest = levels[index], len(levels[index]) - sum(portrait.size for portrait in drawn)
-            cards = tag("div.clusters", *(self._cluster(portrait) for portrait in drawn))
+            cards = [self._cluster(portrait) for portrait in drawn]
+            first, others = tag("div.clusters", *cards[:_OPEN_CLUSTERS]), cards[_OPEN_CLUSTERS:]
+            more = tag("details", tag("summary", counted(len(others), "smaller cluster")), tag("div.clusters", *others))
             left_out = tag("p.note", f"Smaller clusters with {counted(rest, 'node')} are not drawn.") if rest else None
-            panels[f"{level.name} ({counted(len(level), 'node')})"] = tag("div", cards, left_out)
+            panels[f"{level.name} ({counted(len(level), 'node')})"] = tag(
+                "div", first, more if others else None, left_out
+            )
         lead = (
             "Series of a like shape share a cluster. The blue line is its mean, over a sample of its members in grey, "
             "each divided by its own size. The words are those that its members carry unusually often."
@@ -205,24 +215,30 @@ class Sections:
             pinned = ", with overrides" if forecast is not findings.unpinned else ""
             tiles.append((number(float(mean.sum())), f"forecast per {unit}, over all series{pinned}"))
             change = float((mean - before).nansum() / before.nansum().abs())
-            tiles.append((share(change, "+"), f"on the last {steps(count, panel.calendar)}"))
+            tiles.append((share(change, "+"), f"against the last {steps(count, panel.calendar)}"))
         if scores is not None:
-            caveat = "" if scores.tested else " (in-sample)"
+            caveat = "" if scores.tested else ", in\N{NON-BREAKING HYPHEN}sample"
             if scores.tested:
                 for index in dict.fromkeys((0, len(self.hierarchy.levels) - 1)):
                     name = "the bottom series" if index else shortened(self.hierarchy.levels[0].name, 40)
                     naive = share(scores.levels("wape", BASELINE)[index])
                     tiles.append((share(scores.levels("wape")[index]), f"error for {name}; seasonal naive has {naive}"))
             gain = 1 - scores.levels("rmsse")[-1] / (scores.levels("rmsse", BASELINE)[-1] or np.nan)
-            tiles.append((share(abs(gain)), f"{'more' if gain < 0 else 'less'} RMSSE than seasonal naive{caveat}"))
+            tiles.append(
+                (share(abs(gain)), f"{'more' if gain < 0 else 'less'} error (RMSSE) than seasonal naive{caveat}")
+            )
             tiles.append((share(scores.levels("coverage")[-1]), f"of actuals inside the 80% interval{caveat}"))
         return tag("div.tiles", *(tag("div.card", tag("strong", value), tag("span", text)) for value, text in tiles))
 
     def _worst(self, scores: Scores) -> Markup:
         def card(title: str, name: str, label: str, first: int) -> Markup:
             ours, naive = scores.nodes(name), scores.nodes(name, BASELINE)
-            nodes = first + _top(np.where(ours > 0, ours, np.nan)[first:])
-            rows = [[self._link(node), number(ours[node]), tag("span.naive", number(naive[node]))] for node in nodes]
+            # A node that only repeats a finer one is left out.
+            repeated = (
+                pd.DataFrame({"ours": ours, "size": self.findings.sizes}).round({"ours": 6}).duplicated(keep="last")
+            )
+            nodes = first + _top(np.where((ours > 0) & (first > 0 or ~repeated), ours, np.nan)[first:])
+            rows = [[self._link(n, not first), number(ours[n]), tag("span.naive", number(naive[n]))] for n in nodes]
             listed = table(["Node", label, tag("span.naive", "naive")], rows)
             return _card(title, listed if rows else tag("p.note", "No node has an error."))
 
@@ -235,14 +251,17 @@ class Sections:
 
     def _cluster(self, portrait: Portrait) -> Markup:
         size = f"{counted(portrait.size, 'node')} · {share(portrait.share)} of volume"
-        top = portrait.words["score"].max()
+        # A code such as `dept=12` shows its column's name only where that changes.
+        parts = [word.partition("=") if "=" in word else ("", "", word) for word in portrait.words["word"]]
+        columns, top = [column for column, _, _ in parts], portrait.words["score"].max()
         words = [
             tag(
                 f"span.weight{round(3 * word.score / top)}",
-                shortened(word.word, 32),
+                tag("i", f"{shortened(column, 24)} ") if column and column != before else None,
+                shortened(text, 32),
                 title=f"{share(word.share)} of this cluster, {share(word.level_share)} of the level",
             )
-            for word in portrait.words.itertuples()
+            for word, (column, _, text), before in zip(portrait.words.itertuples(), parts, ["", *columns])
         ]
         return tag(
             "div.card.cluster",

@@ -17,7 +17,7 @@ def recent_columns(outlook: Outlook) -> int:
     if not windows:
         return min(panel.length, _LONGEST)
     covered = int((panel.dates >= windows[0].dates[0]).sum())
-    wanted = max(5 * len(windows[0].dates), 2 * panel.calendar.season, 24)
+    wanted = max((2 if covered else 5) * len(windows[0].dates), 2 * panel.calendar.season, 24)
     return min(panel.length, covered + wanted, _LONGEST)
 
 
@@ -56,13 +56,17 @@ def level_chart(outlook: Outlook, index: int, sizes: np.ndarray, columns: int) -
     traces: list[Trace] = []
     for node, colour in zip(nodes, PALETTE):
         line = {"color": colour, "width": 1.3}
-        shared = {"name": literal(panel.hierarchy.ids[node], 40), "mode": "lines", "hoverlabel": {"namelength": -1}}
+        shared = {"name": literal(panel.hierarchy.ids[node], 40), "mode": "lines", "legendgroup": str(node)}
         traces.append({**shared, "x": dates, "y": panel.values[node, -columns:].numpy(force=True), "line": line})
         for x, window in zip(ahead, outlook.windows):
             dashed = {"line": line | {"dash": "dot", "width": 1.8}, "mode": "lines" if len(x) > 1 else "markers"}
             traces.append({**shared, **dashed, "x": x, "y": window.arrays["mean"][node], "showlegend": False})
     largest = f": the {len(nodes)} largest of {len(level):,}" if len(level) > len(nodes) else ""
-    return Chart(level.name + largest, traces, {"height": 220, "hovermode": "closest"} | _axes())
+    return Chart(
+        level.name + largest,
+        traces,
+        {"height": 260, "showlegend": len(nodes) > 1, "hoverlabel": {"namelength": -1}} | _axes(),
+    )
 
 
 def _axes() -> dict[str, Trace]:
