@@ -116,7 +116,9 @@ def _forecast(
 
     factors = seasonal_factors(values, seen, cycles_of(calendar, length, horizon), covariates, horizon, priors)
     known = factors.history(length)
-    adjusted, exposure = values / known, known * seen
+    # A stray sale out of season, divided by a factor near zero, must not pass for a huge level.
+    largest = values.abs().amax(1, keepdim=True)
+    adjusted, exposure = (values / known).clamp(-2 * largest, 2 * largest), known * seen
     trust = exposure.clamp(max=1)
     change = typical_change(adjusted, trust)
 
@@ -126,5 +128,9 @@ def _forecast(
         observed, Candidates(*values.new_tensor(grid).T), seen * (seen.cumsum(1) > 3), origins, horizon, priors
     )
     paths = torch.lerp(smoothed.paths, autoregress(adjusted, exposure, change, origins, horizon, priors), SHARE)
-    paths = paths * factors.ahead(origins, horizon)
-    return Paths((smoothed.fitted * known - lift) * size, (paths - lift) * size, smoothed.impulse)
+    # Nor may several large factors compound beyond what the steepest trend could reach.
+    bound = largest * (1.5 + 2 * horizon / seen.sum(1, keepdim=True).clamp(min=1))
+    paths = (paths * factors.ahead(origins, horizon)).clamp(-bound, bound)
+    return Paths(
+        ((smoothed.fitted * known).clamp(-bound, bound) - lift) * size, (paths - lift) * size, smoothed.impulse
+    )

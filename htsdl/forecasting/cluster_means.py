@@ -43,10 +43,6 @@ class ClusterMeans:
         """Mix `[..., series, step]` into `[..., node, step]` by membership. Units stay those of `values`."""
         return torch.cat([_mix(link.memberships, values[..., link.rows, :]) for link in self.links], -2)
 
-    def gather(self, values: Tensor) -> Tensor:
-        """Average `[..., node, step]` into `[..., series, step]` by membership. Units stay those of `values`."""
-        return _gather(self.links, values)
-
     @property
     def clustered(self) -> Tensor:
         """`[node]`: whether each node's level has clusters."""
@@ -84,10 +80,13 @@ def cluster_means(panel: Panel, clustering: Clustering, horizon: int, barycenter
 
 
 def member_scale(values: Tensor, season: int) -> Tensor:
-    """`[series]`: the mean size over the latest seasons, held up by the whole history's where a series has faded."""
-    size = values.abs()
-    recent = size[:, -season * -(-max(2 * season, 12) // season) :].nanmean(1).nan_to_num(0.0)
-    scale = torch.maximum(recent, 0.25 * size.nanmean(1).nan_to_num(0.0))
+    """`[series]`: the root mean square of the latest seasons, held up by the whole history's where a series has faded.
+
+    Under the plain mean, one sale of a rare item would be a spike that dominates its cluster.
+    """
+    squares = values.square()
+    recent = squares[:, -season * -(-max(2 * season, 12) // season) :].nanmean(1).nan_to_num(0.0)
+    scale = torch.maximum(recent, squares.nanmean(1).nan_to_num(0.0) / 16).sqrt()
     return torch.where(scale > 0, scale, 1.0)
 
 

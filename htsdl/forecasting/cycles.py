@@ -20,12 +20,13 @@ class Cycle:
     """Each of `averages` maps `[time, series]` to `[time + step, series]`; the longest memory comes first.
 
     A column's average never includes its own cycle. It looks back only, except in the first cycles, which have no
-    past and look ahead instead.
+    past and look ahead instead. With `events`, the first two averages may show single dates that stand out.
     """
 
     name: str
     period: int
     averages: tuple[SparseMap, ...]
+    events: bool = False
 
 
 def history_window(calendar: Calendar, horizon: int) -> int:
@@ -67,7 +68,8 @@ def cycles_of(calendar: Calendar, length: int, horizon: int) -> tuple[Cycle, ...
                 # Some yearly events keep their date and others their weekday; the third average is the slow swell.
                 same_date = (lambda back: months(12 * back)) if calendar.freq == "D" else lags(period)
                 ways = (same_date, 0), (lags(period, season), 0), (lags(period), steps // 36)
-                found.append(Cycle(name, steps, tuple(_average(s, length, steps, steps, 0.8, w) for s, w in ways)))
+                averages = tuple(_average(source, length, steps, steps, 0.8, blur) for source, blur in ways)
+                found.append(Cycle(name, steps, averages, events=True))
     return tuple(found)
 
 

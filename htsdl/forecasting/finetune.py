@@ -46,23 +46,54 @@ class Finetune:
         own, forecast = _aligned(own, forecast)
         parts, start = [], 0
         for level, link in enumerate(means.links):
-            given = forecast.select(link.rows)
             if link.memberships is None:
-                parts.append(given)
+                parts.append(forecast.select(link.rows))
                 continue
-            mine, start = own.select(slice(start, start + len(link.memberships))), start + len(link.memberships)
-            scale, past = means.scale[link.nodes, None], None
-            gap = _gap(mine.mean, given.mean, link.memberships, scale)
-            if mine.past is not None and given.past is not None:
-                gaps = _gap(mine.past.mean, given.past.mean, link.memberships, scale)
-                if learn:
-                    errors = mine.past.actuals(means.nodes.values[link.nodes]) - mine.past.mean
-                    self.trust_[str(level)] = _trust(errors, gaps, mine.deviation + 1e-3 * scale)
-            trust = self.trust_.get(str(level), DEFAULT_TRUST)
-            if mine.past is not None and given.past is not None:
-                past = PastForecasts(mine.past.origins, mine.past.mean + trust * gaps)
-            parts.append(BaseForecast(mine.mean + trust * gap, mine.deviation, mine.residuals, past, mine.impulse))
-        return BaseForecast.concatenate(parts)
+            parts.append(own.select(slice(start, start + len(link.memberships))))
+            start += len(link.memberships)
+            follower = _Follower(parts[-1], forecast.select(link.rows), link.memberships, means.scale[link.nodes, None])
+            if learn:
+                self.trust_[str(level)] = follower.trust(means.nodes.values[link.nodes])
+            follower.move(self.trust_.get(str(level), DEFAULT_TRUST))
+        return own if len(own.mean) == len(means.scale) else BaseForecast.concatenate(parts)
+
+
+@dataclass(frozen=True)
+class _Follower:
+    """One level's members with their `own` forecasts, and the forecasts `given` for their clusters."""
+
+    own: BaseForecast
+    given: BaseForecast
+    memberships: Tensor
+    scale: Tensor
+
+    def trust(self, values: Tensor) -> float:
+        """The least-squares share of the gaps in the past errors, both in deviations, drawn toward the default."""
+        if self.own.past is None or self.given.past is None:
+            return DEFAULT_TRUST
+        unit, energy, explained = self.own.deviation + 1e-3 * self.scale, 0.0, 0.0
+        for origin, own, given in zip(self.own.past.origins, self.own.past.mean, self.given.past.mean):
+            errors = ((PastForecasts((origin,), own[None]).actuals(values)[0] - own) / unit).clamp(-6, 6).detach()
+            gaps = (self._gap(own, given) / unit).where(errors.isfinite(), 0.0).detach()
+            energy, explained = energy + float(gaps.square().sum()), explained + float((errors * gaps).nansum())
+        fitted = min(max(explained / energy, -0.5), 1.5) if energy > 1e-12 else DEFAULT_TRUST
+        return min(max(DEFAULT_WEIGHT * DEFAULT_TRUST + (1 - DEFAULT_WEIGHT) * fitted, 0.0), 1.0)
+
+    def move(self, trust: float) -> None:
+        """Shift the members' forecasts in place: a copy of the past ones would be the largest thing in memory."""
+        self.own.mean.add_(trust * self._gap(self.own.mean, self.given.mean))
+        if self.own.past is not None and self.given.past is not None:
+            for k, given in enumerate(self.given.past.mean):
+                self.own.past.mean[k] += trust * self._gap(self.own.past.mean[k], given)
+
+    def _gap(self, own: Tensor, given: Tensor) -> Tensor:
+        """`[node, step]`: how far each node's clusters were forecast above their members' average, at its size."""
+        scaled = own.nan_to_num(0.0) / self.scale
+        sizes = self.memberships.T @ own.isfinite().to(own.dtype)
+        gap = (given - (self.memberships.T @ scaled) / sizes.clamp(min=1e-9)).nan_to_num(0.0)
+        # A member that has faded, is out of season or never varies has no share in its cluster's news.
+        gap = (self.memberships @ gap) * self.scale * scaled.abs().clamp(max=1)
+        return gap.clamp(-2 * self.own.deviation, 2 * self.own.deviation)
 
 
 def _groups(means: ClusterMeans) -> Groups:
@@ -84,23 +115,3 @@ def _aligned(own: BaseForecast, given: BaseForecast) -> tuple[BaseForecast, Base
     """Both forecasts on the validation origins that they share."""
     shared = sorted(set(own.past.origins) & set(given.past.origins)) if own.past and given.past else []
     return own.validated_on(shared), given.validated_on(shared)
-
-
-def _gap(own: Tensor, given: Tensor, memberships: Tensor, scale: Tensor) -> Tensor:
-    """`[..., node, step]`: how far each node's clusters were forecast above their members' average, at its size."""
-    scaled = own / scale
-    sizes = memberships.T @ scaled.isfinite().to(scaled.dtype)
-    gap = (given - (memberships.T @ scaled.nan_to_num(0.0)) / sizes.clamp(min=1e-9)).nan_to_num(0.0)
-    # A member that has faded away, or is out of season, has no share in its cluster's news.
-    return (memberships @ gap) * scale * scaled.abs().clamp(max=1)
-
-
-def _trust(errors: Tensor, gaps: Tensor, deviation: Tensor) -> float:
-    """The least-squares share of the gaps in the errors, both in deviations, drawn toward the default."""
-    errors, gaps = (errors / deviation).clamp(-6, 6), (gaps / deviation).clamp(-6, 6)
-    both = errors.isfinite() & gaps.isfinite()
-    energy = float(gaps[both].square().sum())
-    if energy <= 1e-12:
-        return DEFAULT_TRUST
-    fitted = min(max(float((errors * gaps)[both].sum()) / energy, -0.5), 1.5)
-    return min(max(DEFAULT_WEIGHT * DEFAULT_TRUST + (1 - DEFAULT_WEIGHT) * fitted, 0.0), 1.0)

@@ -66,8 +66,8 @@ class PastForecasts:
     def actuals(self, values: Tensor) -> Tensor:
         """What `values` `[series, time]` held at those dates, in the shape of `mean`; NaN past the end."""
         horizon = self.mean.shape[-1]
-        padded = pad(values[:, self.origins[0] :], (0, horizon), value=torch.nan)
-        return torch.stack([padded[:, origin - self.origins[0] :][:, :horizon] for origin in self.origins])
+        windows = [values[:, origin : origin + horizon] for origin in self.origins]
+        return torch.stack([pad(window, (0, horizon - window.shape[1]), value=torch.nan) for window in windows])
 
 
 @dataclass(frozen=True)

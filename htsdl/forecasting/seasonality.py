@@ -21,6 +21,7 @@ RIDGE = 2.0
 HUBER = 2.0
 MEMORY = 20
 RHO = 1.0
+LEVEL = False
 SMALLEST_FACTOR = 0.02
 
 
@@ -91,10 +92,19 @@ def _profiles(ratio: _Ratio, cycle: Cycle, priors: Priors) -> Tensor:
     sums = [average(both).T.contiguous().chunk(2) for average in cycle.averages]
     evidence = sums[0][1] / (sums[0][1] + 0.1)
     own = [evidence * departure / (trend + 1e-6) for departure, trend in sums]
-    if not priors.guided:
-        return torch.stack(own, 1)
-    slow, fast = priors.guide(own[0]), priors.guide(own[min(2, len(own) - 1)])
-    return torch.stack([*(torch.addcmul(profile, 1 - evidence, slow) for profile in own), slow, fast], 1)
+    if priors.guided:
+        slow, fast = priors.guide(own[0]), priors.guide(own[min(2, len(own) - 1)])
+        more = [priors.level_guide(own[0])] if LEVEL else []
+        own = [*(torch.addcmul(profile, 1 - evidence, slow) for profile in own), slow, fast, *more]
+    if cycle.events:
+        own = [*map(_outstanding, own[:2]), *own]
+    return torch.stack(own, 1)
+
+
+def _outstanding(profile: Tensor) -> Tensor:
+    """The few dates that stand far out, such as holidays, which deserve more weight than the noise between them."""
+    squares = profile.square()
+    return profile * squares / (squares + 9 * squares.mean(1, keepdim=True) + TINY)
 
 
 def _fit(

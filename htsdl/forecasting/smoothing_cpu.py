@@ -1,5 +1,7 @@
 """The recursion of `smoothing_reference` in Numba, with the candidates in the innermost, vectorised loops."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numba
 import numpy as np
 import torch
@@ -19,9 +21,26 @@ def combine(
     return fitted, paths
 
 
-def _run(observed: Observed, candidates: Candidates, *others: Tensor) -> list[Tensor]:
-    arrays = [tensor.detach().contiguous().numpy() for tensor in (*observed, torch.stack(candidates), *others)]
-    return [torch.from_numpy(array) for array in _filter(*arrays)]
+def _run(
+    observed: Observed,
+    candidates: Candidates,
+    damping: Tensor,
+    counted: Tensor,
+    steps: Tensor,
+    weights: Tensor,
+    origins: Tensor,
+) -> list[Tensor]:
+    """The kernel, with the series shared between as many threads as PyTorch uses."""
+    table, count = torch.stack(candidates), len(observed.values)
+
+    def share(rows: slice) -> tuple[np.ndarray, ...]:
+        given = *(part[rows] for part in observed), table, damping, counted[rows], steps, weights[rows], origins
+        return _filter(*(tensor.detach().contiguous().numpy() for tensor in given))
+
+    size = -(-count // torch.get_num_threads())
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        results = list(pool.map(share, [slice(start, start + size) for start in range(0, count, size)]))
+    return [torch.from_numpy(np.concatenate(parts, -2)) for parts in zip(*results)]
 
 
 # One function does both jobs, because calls that pass arrays cost more than the arithmetic of a column.

@@ -15,13 +15,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from htsdl.forecasting.protocol import BaseForecast
+
 SIZE_POWER = 0.6
 NODE_PRIOR = 2.0
 """How many horizons of errors a level's factor counts for against a node's own."""
-LEVEL_PRIOR = 4.0
 WIDENING = 1.07
 """The weights behind past forecasts were chosen knowing the outcome, so real errors run a little larger."""
-SHAPE_PRIOR = 30.0
+SHAPE_PRIOR = 300
+"""How many errors the default shape counts for."""
 _CAP = 6.0
 _NOISE_KNOTS = (-4.0, -2.5, -1.5, -0.75, 0.0, 0.75, 1.5, 3.0)
 """Logarithms of scale over forecast, at each of which a shape is kept."""
@@ -56,30 +58,31 @@ class Calibration:
         return 1.25 * self.scale
 
 
-def calibrate(mean: Tensor, deviation: Tensor, level: Tensor, past: Iterable[tuple[Tensor, Tensor]]) -> Calibration:
+def calibrate(base: BaseForecast, mean: Tensor, level: Tensor, past: Iterable[tuple[Tensor, Tensor]]) -> Calibration:
     """From each earlier origin's reconciled forecasts and actuals, `[node, step]` with NaN where there are none."""
-    forecasts, errors = (torch.stack(part) for part in zip(*((f, actual - f) for f, actual in past)))
-    known = errors.isfinite()
-    latest = torch.where(known, forecasts, torch.nan)[len(forecasts) // 2 :].abs().nanmean((0, 2))
+    deviation, earlier = base.deviation.clamp(min=1e-150), base.mean[None] if base.past is None else base.past.mean
+    latest = torch.stack([forecast.abs().mean(1) for forecast in earlier[len(earlier) // 2 :]]).nanmean(0)
     usual = torch.where(latest.isnan(), mean.abs().mean(1), latest)[:, None] + 0.5 * deviation[:, :1]
     sized = partial(_sized, deviation, usual)
 
     total, count = torch.zeros_like(mean), torch.zeros_like(mean)
-    for forecast, error, seen in zip(forecasts, errors, known):
-        error /= sized(forecast)
+    rows, kept = slice(None, None, 1 + earlier.numel() // _SHAPE_ERRORS), []
+    for forecast, actual in past:
+        size = sized(forecast)
+        error = (actual - forecast) / size
         # Errors of a series that is constant or dead are all but zero, and say nothing about its neighbours'.
-        seen &= deviation > 1e-7 * usual
-        seen &= forecast.abs() + error.abs() > 1e-3
+        seen = (deviation > 1e-7 * usual) & (forecast.abs() / size + error.abs() > 1e-3)
         total += torch.where(seen, error.abs().clamp(max=_CAP), 0.0)
         count += seen
+        kept.append(torch.stack([forecast[rows], size[rows], error[rows].where(seen[rows], torch.nan)]))
     factor = _level_factors(total, count, level)[level]
-    horizons = count.sum(1, keepdim=True) / count.shape[1] * min(1.0, 4 / len(forecasts))
+    horizons = count.sum(1, keepdim=True) / count.shape[1] * min(1.0, 4 / len(kept))
     own = (total / factor).sum(1, keepdim=True) / count.sum(1, keepdim=True).clamp(min=1)
     factor = factor * (horizons * own + NODE_PRIOR) / (horizons + NODE_PRIOR)
 
-    rows = slice(None, None, 1 + errors.numel() // _SHAPE_ERRORS)
-    noisiness = torch.stack([_noisiness(forecast[rows], (sized(forecast) * factor)[rows]) for forecast in forecasts])
-    standard, noisiness = (errors[:, rows] / factor[rows])[known[:, rows]], noisiness[known[:, rows]]
+    forecasts, sizes, errors = torch.stack(kept, 1)
+    known = errors.isfinite()
+    standard, noisiness = (errors / factor[rows])[known], _noisiness(forecasts, sizes * factor[rows])[known]
     shapes = tuple(standard[(noisiness - knot).abs() < 0.75].sort().values for knot in range(len(_NOISE_KNOTS)))
     return Calibration(mean, WIDENING * sized(mean) * factor, shapes, sized)
 
@@ -102,8 +105,7 @@ def _level_factors(total: Tensor, count: Tensor, level: Tensor) -> Tensor:
     gram, moment = (design.T * weights[:, None]) @ design, (weights * sizes) @ design
     identity = torch.eye(2, dtype=total.dtype, device=total.device)
     overall = torch.linalg.solve(gram.sum(0) + 0.2 * identity, moment.sum(0) + 0.2 * total.new_tensor([-0.1, 0.0]))
-    pull = LEVEL_PRIOR / 4
-    return (torch.linalg.solve(gram + pull * identity, moment + pull * overall) @ design.T).exp()
+    return (torch.linalg.solve(gram + identity, moment + overall) @ design.T).exp()
 
 
 def _noisiness(forecast: Tensor, scale: Tensor) -> Tensor:
@@ -126,5 +128,5 @@ def _shape(errors: Tensor, probabilities: Tensor) -> Tensor:
 
     # A run of errors on one side is mostly shared by all nodes and need not last, so their mean is taken out.
     centred = empirical(probabilities) - errors.clamp(-_CAP, _CAP).mean()
-    weight = len(errors) / (len(errors) + 10 * SHAPE_PRIOR)
+    weight = len(errors) / (len(errors) + SHAPE_PRIOR)
     return torch.lerp(logistic, centred, weight)

@@ -54,10 +54,9 @@ class Distribution:
         if self.nonnegative:
             quantiles.clamp_(min=0)
         if self.evidence.history is not None:
-            # A series of whole numbers that is often zero has whole quantiles.
-            recent = self.evidence.history[:, -200:]
-            counts = (recent.nan_to_num(0.0).frac() == 0).all(1) & (recent.nan_to_num(0.0).abs().amin(1) < 5)
-            counts &= self.mean.abs().mean(1) < 10
+            # A series of small whole numbers has whole quantiles.
+            counts = self.mean.abs().mean(1) < 10
+            counts[counts.clone()] = ~(self.evidence.history[counts, -200:].frac_().abs_() > 0).any(1)
             quantiles[counts] = quantiles[counts].round()
         return quantiles
 
@@ -76,7 +75,7 @@ class Distribution:
         if past is None or history is None:
             return None
         level = torch.from_numpy(self.hierarchy.level_of).to(self.mean.device)
-        return calibrate(self.mean, self.base.deviation.clamp(min=1e-150), level, self._reconciled(past, history))
+        return calibrate(self.base, self.mean, level, self._reconciled(past, history))
 
     def _reconciled(self, past: PastForecasts, history: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         for origin, base in zip(past.origins, past.mean):

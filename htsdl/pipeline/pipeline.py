@@ -203,7 +203,10 @@ class Pipeline:
 
 def load(path: str | Path) -> Pipeline:
     """Open a model that `Pipeline.save` wrote. No code from it is run."""
-    return store.load(path)
+    pipeline = store.load(path)
+    # The folder belongs to the run that saved the model, perhaps on another machine.
+    pipeline.workdir = None
+    return pipeline
 
 
 def _evidence(panel: Panel, base: BaseForecast, reconciler: Any) -> Evidence:

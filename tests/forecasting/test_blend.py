@@ -77,6 +77,7 @@ def test_a_promotion_known_in_advance_is_used():
 
 def test_a_late_spike_fades_where_earlier_ones_did():
     history = 10 + noise(30, 200) + 60 * (noise(30, 200).flip(0) > 2)
+    history[:, -10:] = 10 + noise(30, 10)
     history[:, -1] = 70
     assert Blend().fit(SeriesBatch.of(history, Calendar(0, 1)), 5, Runtime()).mean.max() < 17
 

@@ -99,7 +99,7 @@ def test_clusters_help_short_noisy_histories():
 def test_mix_is_equation_seven(panel):
     forecast = htsdl.Pipeline(1, forecaster="naive", adapter="mix").fit(panel).predict()
     weights, rows = forecast.clustering[-1].memberships.numpy(), panel.hierarchy.levels[-1].nodes
-    scale = panel.values[rows, -24:].mean(1).numpy()
+    scale = panel.values[rows, -24:].square().mean(1).sqrt().numpy()
     means = weights.T @ (panel.values[rows, -1].numpy() / scale) / weights.sum(0)
     np.testing.assert_allclose(forecast.base.mean[rows, 0], scale * (weights @ means))
 
@@ -166,3 +166,12 @@ def test_misuse_is_named(model, panel):
     ]:
         with pytest.raises(htsdl.HtsdlError, match=message):
             call()
+
+
+def test_a_rare_sale_is_not_blown_up_nor_spread_to_its_cluster():
+    # The example has routes with three flights in the year, one of them a week before the end.
+    panel = htsdl.example()
+    forecast = htsdl.Pipeline(7).fit(panel).predict()
+    assert (forecast.base.mean.amax(1) <= 2 * panel.values.nan_to_num(0.0).amax(1)).all()
+    for level in panel.hierarchy.levels:
+        torch.testing.assert_close(forecast.base.mean[level.nodes].sum(0), forecast.mean[0], rtol=0.08, atol=0)
