@@ -17,8 +17,11 @@ BORROWED = 144.0
 """How many observations the prior counts for at one step ahead."""
 RIDGE = 0.15
 HUBER = 2.0
+"""Errors beyond this many typical ones count linearly."""
 MEMORY = 6
-GUIDED = True
+"""In horizons: how fast old errors stop counting."""
+# Positions among the signals.
+_FAST, _SLOW, _SLOPE, _SPIKES = 1, 3, 5, slice(7, 9)
 
 
 def autoregress(
@@ -35,14 +38,15 @@ def autoregress(
 
     count_signals = signals.shape[1]
     default = values.new_zeros(count_signals)
-    default[1] = 0.5
+    # Before any evidence: a level between two averages, less most of what recent spikes added to them.
+    default[_FAST], default[_SPIKES] = 0.5, values.new_tensor([-0.15, -0.7])
     identity = torch.eye(count_signals, dtype=values.dtype, device=values.device)
     probes = np.unique(np.geomspace(1, horizon, min(horizon, 4)).round().astype(int)).tolist()
     coefficients = []
     for step in probes:
         before, weights = scaled[..., :-step], usable[:, :-step] * exposure[:, step:].clamp(max=1)
         target = (values[:, step:] - level[:, :-step]) / change[:, :-step]
-        count, error = weights.sum(1), (target - 0.5 * before[:, 1]).abs()
+        count, error = weights.sum(1), (target - 0.5 * before[:, _FAST]).abs()
         spread = 1.25 * (error * weights).sum(1, keepdim=True) / count[:, None].clamp(min=TINY) + 0.1
         weights = (
             weights / (error / (HUBER * spread)).clamp(min=1) / torch.maximum(leverage[:, :-step], spread.square())
@@ -74,9 +78,9 @@ def _signals(values: Tensor, exposure: Tensor, seen: Tensor, change: Tensor, pri
     spikes = pad(surprise - surprise.clamp(-3 * change[:, :-1], 3 * change[:, :-1]), (1, 0)) * exposure
     signals += [rate * decayed_sum(spikes, rate) for rate in (0.7, 0.15)]
 
-    if priors.guided and GUIDED:
+    if priors.guided:
         groups = len(priors.group_level)
         size = slower[0].abs()
-        shared = torch.stack([signals[k][:groups] for k in (1, 3, 5)], 1) / (size + change)[:groups, None]
+        shared = torch.stack([signals[k][:groups] for k in (_FAST, _SLOW, _SLOPE)], 1) / (size + change)[:groups, None]
         return level, torch.cat([torch.stack(signals, 1), priors.guide(shared) * size[:, None]], 1)
     return level, torch.stack(signals, 1)

@@ -22,11 +22,13 @@ from htsdl.training.runtime import Runtime
 LEARNING_CELLS = 1 << 21
 """Priors are learned on at most about this many values."""
 SHARE = 0.4
+"""The autoregression's share of the forecast."""
 ALPHAS = (0.01, 0.03, 0.07, 0.15, 0.3, 0.5, 0.75, 1.0)
 # (beta, phi, clip): no trend, the same deaf to spikes, a drift, and damped trends from slow to quick.
 TRENDS = (
     (0, 0, NO_CLIP),
-    (0, 0, 2),
+    (0, 0, 3),
+    (0, 0, 1),
     (0.01, 1, 8),
     (0.05, 0.95, 8),
     (0.15, 0.9, 8),

@@ -32,11 +32,6 @@ class Priors:
         """`[series, ...]`: each series' mix of the rows of the group means."""
         return (self.memberships @ values[: len(self.group_level)].flatten(1)).unflatten(1, values.shape[1:])
 
-    def level_guide(self, values: Tensor) -> Tensor:
-        """`[series, time]`: the average of the rows of the group means of each series' level."""
-        same_level = (self.group_level[:, None] == self.group_level).to(values.dtype)
-        return self.guide((same_level / same_level.sum(1, keepdim=True)) @ values[: len(same_level)])
-
     def per_observation(self, name: str, sums: Tensor, count: Tensor) -> Tensor:
         """The prior for `sums` `[series, ...]`, which were taken over `count` `[series]` observations."""
         if self.learning:

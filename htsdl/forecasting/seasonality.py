@@ -19,9 +19,9 @@ BORROWED = 36.0
 """How many observations the prior counts for."""
 RIDGE = 2.0
 HUBER = 2.0
+"""Errors beyond this many typical ones count linearly."""
 MEMORY = 20
-RHO = 1.0
-LEVEL = False
+"""In cycles of at least twelve steps: how fast old errors stop counting."""
 SMALLEST_FACTOR = 0.02
 
 
@@ -94,8 +94,7 @@ def _profiles(ratio: _Ratio, cycle: Cycle, priors: Priors) -> Tensor:
     own = [evidence * departure / (trend + 1e-6) for departure, trend in sums]
     if priors.guided:
         slow, fast = priors.guide(own[0]), priors.guide(own[min(2, len(own) - 1)])
-        more = [priors.level_guide(own[0])] if LEVEL else []
-        own = [*(torch.addcmul(profile, 1 - evidence, slow) for profile in own), slow, fast, *more]
+        own = [*(torch.addcmul(profile, 1 - evidence, slow) for profile in own), slow, fast]
     if cycle.events:
         own = [*map(_outstanding, own[:2]), *own]
     return torch.stack(own, 1)
@@ -118,7 +117,7 @@ def _fit(
     # Quasi-differences keep a wandering level from passing for noise.
     error = columns[:, -1] - columns[:, 0] * (name != "covariates")
     persistence = (error[:, 1:] * error[:, :-1] * weights[:, 1:]).sum(1) / ((error.square() * weights).sum(1) + TINY)
-    columns = torch.addcmul(columns, -RHO * persistence.clamp(0, 0.9)[:, None, None], pad(columns[..., :-1], (1, 0)))
+    columns = torch.addcmul(columns, -persistence.clamp(0, 0.9)[:, None, None], pad(columns[..., :-1], (1, 0)))
 
     error = (columns[:, -1] - 0.7 * columns[:, 0] * (name != "covariates")).abs()
     spread = 1.25 * (error * weights).sum(1, keepdim=True) / count[:, None].clamp(min=TINY) + 1e-3

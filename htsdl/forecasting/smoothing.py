@@ -14,6 +14,7 @@ BORROWED = 48.0
 SHARPNESS = 30.0
 """A candidate whose loss is 1% higher gets `exp(-SHARPNESS / 100)` of the weight."""
 MEMORY = 8
+"""In horizons: how fast old errors stop counting."""
 
 
 def smooth(

@@ -17,10 +17,10 @@ from torch import Tensor
 
 from htsdl.forecasting.protocol import BaseForecast
 
-SIZE_POWER = 0.6
+SIZE_POWER = 0.7
 NODE_PRIOR = 2.0
 """How many horizons of errors a level's factor counts for against a node's own."""
-WIDENING = 1.07
+WIDENING = 1.03
 """The weights behind past forecasts were chosen knowing the outcome, so real errors run a little larger."""
 SHAPE_PRIOR = 300
 """How many errors the default shape counts for."""
