@@ -1,18 +1,22 @@
 """The size of report.html, and the time that it adds to whole runs, start-up included.
 
-    python scripts/bench_report.py [--data FOLDER] [--repeats 2] [--commands forecast backtest cluster]
+    python scripts/bench_report.py [--data FOLDER] [--commands forecast backtest cluster]
 
 Without a folder only the shipped example is run. With one, so are the forecasts of its `walmart_weekly.parquet` and
-`m5_full_56d.parquet`. Runs with and without the report take turns, and the quickest of each counts.
+`m5_full_56d.parquet`. Each run has a fresh process, inside which making the report is timed: the difference between
+two runs would be mostly noise.
 """
 
 import argparse
-import os
-import subprocess
-import sys
+import contextlib
+import io
+import multiprocessing
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 FILES = {
     "walmart_weekly": ["data.structure=dept", "data.per=store", "horizon=13"],
@@ -20,37 +24,45 @@ FILES = {
 }
 
 
-def timed(words: list[str]) -> tuple[float, float]:
-    """Wall-clock and CPU seconds of one command."""
-    start, before = time.perf_counter(), sum(os.times()[2:4])
-    done = subprocess.run([sys.executable, "-m", "htsdl", *words], capture_output=True, text=True)
-    if done.returncode:
-        raise SystemExit(done.stderr)
-    return time.perf_counter() - start, sum(os.times()[2:4]) - before
+def clocks() -> tuple[float, float]:
+    return time.perf_counter(), time.process_time()
 
 
-def compare(name: str, words: list[str], repeats: int) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        out = Path(folder, "out")
-        runs = [timed([*words, f"out={out}", f"report={wanted}"]) for wanted in ("false", "true") * repeats]
-        size = (out / "report.html").stat().st_size
+def measure(name: str, words: list[str]) -> str:
+    marks = [clocks()]
+    command = import_module(f"htsdl.cli.{words[0]}")
+    report = command.report
+
+    def timed(*arguments: Any) -> Any:
+        marks.append(clocks())
+        files = report(*arguments)
+        marks.append(clocks())
+        return files
+
+    command.report = timed
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+        if import_module("htsdl.cli.main").main([*words, f"out={folder}/out"]):
+            raise SystemExit("the run failed")
+        marks.append(clocks())
+        size = Path(folder, "out", "report.html").stat().st_size
     cells = [f"{name:<16} {words[0]:<9} {size / 1e6:4.1f} MB"]
-    for clock, seconds in zip(("wall", "CPU"), zip(*runs)):
-        without, with_report = min(seconds[::2]), min(seconds[1::2])
-        cells.append(f"{clock} {without:5.1f} s -> {with_report:5.1f} s ({with_report / without - 1:+.0%})")
-    print(*cells, sep="   ", flush=True)
+    for clock, (start, before, after, end) in zip(("wall", "CPU"), zip(*marks)):
+        rest = end - start - (added := after - before)
+        cells.append(f"{clock} {rest:5.1f} s + {added:4.1f} s ({added / rest:+.0%})")
+    return "   ".join(cells)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path)
-    parser.add_argument("--repeats", type=int, default=2)
     parser.add_argument("--commands", nargs="*", default=["forecast", "backtest", "cluster"])
     options = parser.parse_args()
-    for command in options.commands:
-        compare("example", [command], options.repeats)
+    runs = [("example", [command]) for command in options.commands]
     for name, keys in FILES.items() if options.data else ():
-        compare(name, ["forecast", f"data.path={options.data / name}.parquet", *keys], options.repeats)
+        runs.append((name, ["forecast", f"data.path={options.data / name}.parquet", *keys]))
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        for run in runs:
+            print(pool.submit(measure, *run).result(), flush=True)
 
 
 if __name__ == "__main__":

@@ -15,19 +15,21 @@ from htsdl.reconciliation.protocol import Propagating, Reconciliation
 _LARGEST_MATRIX = 10_000
 
 
-def matrices(reconciliation: Reconciliation, hierarchy: Hierarchy) -> tuple[pd.DataFrame, pd.DataFrame]:
+def matrices(
+    reconciliation: Reconciliation, hierarchy: Hierarchy, device: torch.device | str = "cpu"
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """`P` `[bottom, node]` and `SP` `[node, node]`, labelled by id, for which the reconciled forecasts are `SP y`."""
     n = hierarchy.n_nodes
     if n > _LARGEST_MATRIX:
         raise HtsdlError(f"SP for {n:,} nodes would take {8 * n * n / 1e9:.1f} GB. Inspect the adjustments instead.")
-    probe = torch.randn(n, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    probe = torch.randn(n, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0)).to(device)
     linear = isinstance(reconciliation, Propagating) and not getattr(reconciliation, "nonnegative", False)
     # The tempered and the fixed differ from their linear maps only on implausible or contradictory forecasts.
     apply = partial(reconciliation.propagate, base=probe) if isinstance(reconciliation, Projection) else reconciliation
-    SP = apply(torch.eye(n, dtype=torch.float64)) if linear else None
+    SP = apply(torch.eye(n, dtype=torch.float64, device=device)) if linear else None
     if SP is None or not torch.allclose(SP @ probe, apply(probe), atol=1e-4):
         raise HtsdlError("This reconciler is not one matrix applied at every step. Inspect its adjustments instead.")
-    table = pd.DataFrame(SP.numpy(), index=pd.Index(hierarchy.ids, name="unique_id"), columns=hierarchy.ids)
+    table = pd.DataFrame(SP.numpy(force=True), index=pd.Index(hierarchy.ids, name="unique_id"), columns=hierarchy.ids)
     return table.iloc[hierarchy.n_upper :], table
 
 

@@ -37,7 +37,7 @@ def weights_chart(forecast: Forecast) -> Chart | None:
     if not 1 < hierarchy.n_nodes <= MOST_MAPPED or not isinstance(spread, Distribution):
         return None
     try:
-        weights = matrices(spread.reconciliation, hierarchy)[1].to_numpy()
+        weights = matrices(spread.reconciliation, hierarchy, forecast.mean.device)[1].to_numpy()
     except HtsdlError:
         return None
     count, names = len(weights), [literal(name, 20) for name in hierarchy.ids]

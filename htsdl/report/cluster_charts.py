@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from htsdl.clustering.words import marking_words
 from htsdl.data.notes import counted
@@ -18,13 +18,16 @@ _MOST_CLUSTERS, _MOST_IN_ALL, _MOST_MEMBERS, _LONGEST, _MOST_VALUES = 24, 300, 2
 
 @dataclass(frozen=True)
 class Portrait:
-    """`share` is the cluster's part of its level's volume, and `largest` lists its most important nodes."""
+    """`share` is the cluster's part of its level's volume, and `largest` lists its most important nodes.
+
+    `words` are its rows of `marking_words`, the strongest first.
+    """
 
     cluster: int
     size: int
     share: float
     largest: np.ndarray
-    words: pd.DataFrame
+    words: list[dict[str, Any]]
     chart: Chart
 
 
@@ -35,8 +38,9 @@ def portraits(findings: Findings) -> dict[int, list[Portrait]]:
         return {}
     panel = findings.clustered_panel
     means = cluster_means(panel, findings.clustering, horizon=0)
-    words = marking_words(panel, findings.clustering)
-    words_of = dict(iter(words.groupby(["level", "cluster"])))
+    words: dict[tuple[str, int], list[dict[str, Any]]] = {}
+    for word in marking_words(panel, findings.clustering).to_dict("records"):
+        words.setdefault((word["level"], word["cluster"]), []).append(word)
     most = max(1, min(_MOST_CLUSTERS, _MOST_IN_ALL // len(clustered)))
     width = min(max(clusters.barycenters.shape[1] for clusters in clustered.values()), _LONGEST, panel.length)
     width = max(width, min(panel.length, 24))
@@ -60,8 +64,10 @@ def portraits(findings: Findings) -> dict[int, list[Portrait]]:
             lines = np.full((count, width + 1), np.nan)
             lines[: len(drawn), :-1] = (panel.values[drawn, -width:] / means.scale[drawn, None]).numpy(force=True)
             mean = means.series.values[means.links[index].rows][cluster, -width:].numpy(force=True)
-            marks = words_of.get((level.name, cluster), words.iloc[:0])
-            title = f"{cluster} ({counted(len(members), 'node')}) {', '.join(marks['word'][:2])}".strip()
+            marks = words.get((level.name, cluster), [])
+            title = (
+                f"{cluster} ({counted(len(members), 'node')}) {', '.join(mark['word'] for mark in marks[:2])}".strip()
+            )
             portrait = Portrait(
                 cluster,
                 len(members),

@@ -60,7 +60,7 @@ def plot(
     if kind == "accuracy":
         if findings.scores is None:
             raise HtsdlError("This forecast has no past forecasts to score. Plot a backtest instead.")
-        return as_figure(accuracy_charts(findings.scores, hierarchy), columns=2)
+        return as_figure(accuracy_charts(findings.scores, hierarchy))
     if (chart := weights_chart(forecast)) is None:
         raise HtsdlError(
             f"SP is drawn for 2 to {MOST_MAPPED} nodes that one matrix reconciles, which does not hold for these "

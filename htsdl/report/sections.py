@@ -203,7 +203,7 @@ class Sections:
         pair = self._figure(change_chart(changes, hierarchy)), _card("Moved most, on average over the horizon", most)
         weights = weights_chart(forecast)
         note = "A row shows how one node’s forecast is mixed from all unreconciled ones: blue adds, orange subtracts."
-        return tag("div", tag("p.lead", lead), tag("div.pair", *pair), weights and self._figure(weights, note))
+        return tag("div", tag("p.lead", lead), tag("div.pair", *pair), self._figure(weights, note) if weights else None)
 
     def _tiles(self) -> Markup:
         findings, panel, tiles = self.findings, self.panel, []
@@ -251,18 +251,14 @@ class Sections:
 
     def _cluster(self, portrait: Portrait) -> Markup:
         size = f"{counted(portrait.size, 'node')} · {share(portrait.share)} of volume"
-        # A code such as `dept=12` shows its column's name only where that changes.
-        parts = [word.partition("=") if "=" in word else ("", "", word) for word in portrait.words["word"]]
-        columns, top = [column for column, _, _ in parts], portrait.words["score"].max()
-        words = [
-            tag(
-                f"span.weight{round(3 * word.score / top)}",
-                tag("i", f"{shortened(column, 24)} ") if column and column != before else None,
-                shortened(text, 32),
-                title=f"{share(word.share)} of this cluster, {share(word.level_share)} of the level",
-            )
-            for word, (column, _, text), before in zip(portrait.words.itertuples(), parts, ["", *columns])
-        ]
+        words, before = [], ""
+        for word in portrait.words:
+            # A code such as `dept=12` shows its column's name only where that changes.
+            column, _, text = word["word"].rpartition("=")
+            prefix = tag("i", f"{shortened(column, 24)} ") if column and column != before else None
+            weight, before = round(3 * word["score"] / portrait.words[0]["score"]), column
+            title = f"{share(word['share'])} of this cluster, {share(word['level_share'])} of the level"
+            words.append(tag(f"span.weight{weight}", prefix, shortened(text, 32), title=title))
         return tag(
             "div.card.cluster",
             tag("div.head", tag("h3", f"Cluster {portrait.cluster}"), tag("span.note", size)),

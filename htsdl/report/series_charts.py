@@ -6,6 +6,7 @@ import numpy as np
 
 from htsdl.report.chart import BLUE, INK, ORANGE, PALETTE, Chart, Trace, literal, positions
 from htsdl.report.findings import Outlook
+from htsdl.report.wording import node_name
 
 _BAND = "rgba(31, 99, 198, 0.18)"
 _LONGEST = 2000
@@ -56,7 +57,7 @@ def level_chart(outlook: Outlook, index: int, sizes: np.ndarray, columns: int) -
     traces: list[Trace] = []
     for node, colour in zip(nodes, PALETTE):
         line = {"color": colour, "width": 1.3}
-        shared = {"name": literal(panel.hierarchy.ids[node], 40), "mode": "lines", "legendgroup": str(node)}
+        shared = {"name": literal(node_name(panel.hierarchy, node), 40), "mode": "lines", "legendgroup": str(node)}
         traces.append({**shared, "x": dates, "y": panel.values[node, -columns:].numpy(force=True), "line": line})
         for x, window in zip(ahead, outlook.windows):
             dashed = {"line": line | {"dash": "dot", "width": 1.8}, "mode": "lines" if len(x) > 1 else "markers"}

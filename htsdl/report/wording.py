@@ -52,4 +52,4 @@ def steps(count: int, calendar: Calendar) -> str:
 
 def node_name(hierarchy: Hierarchy, node: int) -> str:
     keys = hierarchy.levels[hierarchy.level_of[node]].keys
-    return " · ".join(shortened(hierarchy.nodes[key].iloc[node], 60) for key in keys) or "Total"
+    return " · ".join(shortened(hierarchy.nodes[key].array[node], 60) for key in keys) or "Total"

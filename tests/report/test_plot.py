@@ -36,7 +36,7 @@ def test_there_is_a_panel_for_each_level(panel, model, sales):
     ]
     figure = htsdl.plot(model, levels=["total", "dept"])
     assert titles(figure) == ["total", "dept"]
-    history, ahead = named(figure, "total")
+    history, ahead = named(figure, "Total")
     np.testing.assert_allclose(history.y, sales.groupby("date")["units"].sum()[-len(history.y) :])
     np.testing.assert_allclose(ahead.y, model.predict().mean[0])
     assert (history.x[-1], ahead.x[0]) == ("2024-03-24", "2024-03-25")
