@@ -18,7 +18,8 @@ from yaml import YAMLError
 
 from htsdl.cli.overrides import restore
 from htsdl.cli.usage import GROUPS
-from htsdl.errors import HtsdlError, choices
+from htsdl.errors import HtsdlError
+from htsdl.options import check_choice
 
 
 @contextmanager
@@ -44,11 +45,10 @@ def compose(hydra: Hydra, overrides: Sequence[str], sweep: bool = False) -> dict
     loader = hydra.config_loader
     parsed = OverridesParser.create(loader).parse_overrides(list(overrides))
     for override in parsed:
-        if (group := override.key_or_group) in (*GROUPS, "experiment", "hydra/launcher", "hydra/sweeper"):
+        if (group := override.key_or_group) in (*GROUPS, "end_to_end", "experiment", "hydra/launcher", "hydra/sweeper"):
             known = loader.get_group_options(group)
             for name in override.sweep_iterator() if override.is_sweep_override() else [override.value()]:
-                if (name := str(getattr(name, "text", name))) not in known:
-                    raise HtsdlError(f"There is no {group} {name!r}. {choices(name, known)}")
+                check_choice(group, str(getattr(name, "text", name)), known)
     fixed = [line for line, override in zip(overrides, parsed) if not (sweep and override.is_sweep_override())]
     return plain(loader.load_configuration("config", fixed, RunMode.RUN))
 

@@ -6,8 +6,8 @@ import hashlib
 import inspect
 import logging
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, fields
 from functools import partial
 from importlib import import_module
@@ -16,11 +16,13 @@ from typing import TYPE_CHECKING, Any
 
 import yaml
 
+from htsdl.cli.messages import collected
 from htsdl.cli.overrides import INPUTS, escape
 from htsdl.cli.results import Writer, check_destination, publish
 from htsdl.cli.usage import COMMANDS, GROUPS
 from htsdl.data import example
 from htsdl.errors import HtsdlError, choices
+from htsdl.options import check_choice, check_count
 from htsdl.pipeline.parts import build, check_type, names
 
 if TYPE_CHECKING:
@@ -87,7 +89,7 @@ class Job:
         self.check(writes=rank() == 0)
         if rank() > 0:
             logging.getLogger("htsdl").setLevel(logging.ERROR)
-        with self._journal() as journal, _collected(self.warnings):
+        with self._journal() as journal, collected(self.warnings):
             outcome: Outcome = import_module(f"htsdl.cli.{self.command}").run(self)
             journal.results(outcome.tables, outcome.scores)
         if rank() == 0:
@@ -95,11 +97,8 @@ class Job:
         return outcome
 
     def check(self, writes: bool = True) -> None:
-        if self.config["format"] not in FORMATS:
-            raise HtsdlError(
-                f"There is no format {self.config['format']!r}. {choices(str(self.config['format']), FORMATS)}"
-            )
-        check_type("seed", self.config["seed"], int)
+        check_choice("format", self.config["format"], FORMATS)
+        check_count("seed", self.config["seed"], 0)
         check_type("report", self.config["report"], bool)
         if writes:
             check_destination(self.out, self.inputs)
@@ -183,20 +182,6 @@ class Job:
         if self.command == "experiment":
             return key in ("study", "data", "seed", "trainer", "logger", "out", "format", "workdir")
         return key in COMMANDS[self.command].keys
-
-
-@contextmanager
-def _collected(warnings: list[str]) -> Iterator[None]:
-    class Collector(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            warnings.append(record.getMessage())
-
-    logger, handler = logging.getLogger("htsdl"), Collector(logging.WARNING)
-    logger.addHandler(handler)
-    try:
-        yield
-    finally:
-        logger.removeHandler(handler)
 
 
 def _default_workdir(out: str) -> Path:

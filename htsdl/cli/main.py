@@ -1,16 +1,13 @@
-"""The `htsdl` command: its flags, and one clear message for whatever goes wrong."""
+"""The `htsdl` command: its words and flags, and what they start."""
 
-import logging
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from htsdl import __version__
+from htsdl.cli.messages import guarded
 from htsdl.cli.usage import COMMANDS, command_help, overview
 from htsdl.errors import HtsdlError, choices
-
-log = logging.getLogger(__name__)
 
 _FLAGS = {"-h": "--help", "-m": "--multirun", "-cd": "--config-dir", "-c": "--cfg", "-V": "--version"}
 
@@ -25,25 +22,6 @@ class Arguments:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status."""
     return guarded(lambda: _dispatch(_parse(sys.argv[1:] if argv is None else argv)))
-
-
-def guarded(work: Callable[[], int], prefix: str = "") -> int:
-    """Run `work` with htsdl's messages on stderr. Only a fault in htsdl itself ends in a traceback."""
-    with _messages(prefix):
-        try:
-            return work()
-        except (HtsdlError, OSError, MemoryError) as error:
-            log.error("%s", explain(error))
-            return 1
-        except KeyboardInterrupt:
-            log.error("Interrupted.")
-            return 130
-
-
-def explain(error: BaseException) -> str:
-    if isinstance(error, MemoryError):
-        return "Out of memory. Use fewer series, a shorter history or a shorter horizon."
-    return str(error) if isinstance(error, HtsdlError) else f"{type(error).__name__}: {error}"
 
 
 def _parse(argv: Sequence[str]) -> Arguments:
@@ -94,6 +72,10 @@ def _dispatch(arguments: Arguments) -> int:
     overrides = [translate(word, sweep) for word in arguments.words]
     if not sweep and any(word.startswith(("hydra/launcher", "hydra/sweeper")) for word in overrides):
         raise HtsdlError("A launcher or a sweeper takes effect only in a sweep. Add -m.")
+    named = {word.partition("=")[0] for word in overrides}
+    if arguments.command == "reconcile" and not named & {"reconciler", "experiment"}:
+        # Forecasts made elsewhere get the textbook method, here as in `htsdl.reconcile`.
+        overrides.insert(0, "reconciler=mint_shrink")
     with hydra_session(arguments.flags.get("--config-dir")) as hydra:
         job = Job.of(arguments.command, compose(hydra, overrides, sweep))
         if "--cfg" in arguments.flags:
@@ -104,24 +86,3 @@ def _dispatch(arguments: Arguments) -> int:
     job.warn_of_unused([word.lstrip("+").partition("=")[0] for word in arguments.words])
     job.run()
     return 0
-
-
-@contextmanager
-def _messages(prefix: str) -> Iterator[None]:
-    class Formatter(logging.Formatter):
-        def format(self, record: logging.LogRecord) -> str:
-            level = f"{record.levelname.capitalize()}: " if record.levelno >= logging.WARNING else ""
-            return prefix + level + super().format(record)
-
-    logger, handler = logging.getLogger("htsdl"), logging.StreamHandler()
-    handler.setFormatter(Formatter())
-    level, propagate = logger.level, logger.propagate
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
-    logger.propagate = False
-    try:
-        yield
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
-        logger.propagate = propagate

@@ -58,8 +58,8 @@ COMMANDS = {
         ("data", "labels", "seed", "workdir", "clusterer", "trainer", "logger", "report", *_WRITING),
     ),
     "reconcile": Command(
-        "Make your own base forecasts add up",
-        "base=forecasts.csv residuals=fitted.csv reconciler=mint_shrink out=runs/coherent",
+        "Make your own base forecasts add up, by default with mint_shrink",
+        "base=forecasts.csv residuals=fitted.csv reconciler=wls_var out=runs/coherent",
         ("base", "residuals", "data", "quantiles", "temporal", "seed", "reconciler", "trainer", *_WRITING),
     ),
     "predict": Command(

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from htsdl.cli.job import Job
-from htsdl.cli.main import explain, guarded
+from htsdl.cli.messages import explain, guarded
 
 
 def launch(job: Job, environment: Mapping[str, str], prefix: str, folder: Path) -> dict[str, Any]:

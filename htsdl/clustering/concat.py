@@ -8,8 +8,8 @@ from torch import Tensor
 
 from htsdl.clustering.levelwise import Levelwise, Nodes
 from htsdl.clustering.lloyd import nearest
-from htsdl.clustering.options import check_count
 from htsdl.clustering.series import Series
+from htsdl.options import check_count
 from htsdl.training.runtime import Runtime
 
 

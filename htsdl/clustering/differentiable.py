@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from htsdl.clustering.levelwise import Nodes
 from htsdl.clustering.lloyd import Partition, Space, refine, seed_centres
 from htsdl.clustering.multilevel import Multilevel
-from htsdl.clustering.options import check_count, check_number
 from htsdl.clustering.series import Series
 from htsdl.clustering.soft_clustering import SoftClustering
+from htsdl.options import check_count, check_number
 from htsdl.training.runtime import Runtime
 from htsdl.training.train import Schedule, train
 

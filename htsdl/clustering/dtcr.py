@@ -10,17 +10,17 @@ from torch.utils.data import TensorDataset
 
 from htsdl.clustering.levelwise import Levelwise, Nodes
 from htsdl.clustering.lloyd import nearest
-from htsdl.clustering.options import check_count, check_number
 from htsdl.clustering.series import Divergence, Series
 from htsdl.clustering.series_space import SeriesSpace
 from htsdl.errors import HtsdlError
+from htsdl.options import check_count, check_number
 from htsdl.training.runtime import Runtime
 from htsdl.training.train import Schedule, seeded, train
 
 # A band of zero allows no warping, which leaves the squared Euclidean distance.
 _EUCLIDEAN = Divergence(band=0)
 _SHUFFLED_SHARE = 0.2
-_CHUNK = 1024
+_CHUNK_ROWS = 1024
 
 
 @dataclass
@@ -58,7 +58,8 @@ class DTCR(Levelwise):
     def _fit(self, levels: list[Nodes], runtime: Runtime) -> None:
         if not levels:
             return
-        rng, parts, counts = np.random.default_rng(runtime.seed % 2**64), [], []
+        rng, parts = np.random.default_rng(runtime.seed % 2**64), []
+        counts: list[int] = []
         for nodes in levels:
             series = nodes.series[self._sample(nodes, rng)]
             points = series.values[_inside(series)].double()
@@ -95,7 +96,7 @@ class DTCR(Levelwise):
         with seeded(0):
             network = Autoencoder(self.hidden, self.kmeans_weight, []).to(series.values.device)
         network.load_state_dict(self.weights_)
-        chunks = zip(self._standard(series, level).split(_CHUNK), series.lengths.split(_CHUNK))
+        chunks = zip(self._standard(series, level).split(_CHUNK_ROWS), series.lengths.split(_CHUNK_ROWS))
         return Series.whole(torch.cat([network.encode(Series(*chunk)) for chunk in chunks]))
 
 

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from htsdl.clustering.lloyd import Partition, Space, nearest, refine, seed_centres
 from htsdl.clustering.membership import memberships
-from htsdl.clustering.options import check_choice, check_count, check_number
 from htsdl.clustering.protocol import Clustering, LevelClusters
 from htsdl.clustering.pruning import prune
 from htsdl.clustering.series import Divergence, Series
@@ -23,6 +22,7 @@ from htsdl.clustering.window import SCALINGS, windows
 from htsdl.data.calendar import Calendar
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
+from htsdl.options import check_choice, check_count, check_number
 from htsdl.progress import track
 from htsdl.training.runtime import Runtime
 

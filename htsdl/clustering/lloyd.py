@@ -69,7 +69,8 @@ def seed_centres(space: Space, count: int, rng: np.random.Generator) -> Tensor:
         columns.append(space.distances(space.centres_at(drawn[-1])) * weights[:, None])
         chances = torch.cat(columns, 1).amin(1).index_fill(0, torch.cat(drawn), 0).cpu().numpy()
     candidates = torch.cat(columns, 1).T.contiguous()
-    cost, total, kept = candidates.amax(0), torch.inf, []
+    cost, total = candidates.amax(0), torch.inf
+    kept: list[int] = []
     for _ in range(count):
         totals = candidates.minimum(cost).sum(1)
         best = int(nearest(totals))

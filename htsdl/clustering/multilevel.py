@@ -9,8 +9,8 @@ from torch import Tensor
 from htsdl.clustering.levelwise import Levelwise, Nodes
 from htsdl.clustering.lloyd import nearest
 from htsdl.clustering.measures import MeasureSpace, measures
-from htsdl.clustering.options import check_choice, check_count
 from htsdl.clustering.transport import SOLVERS
+from htsdl.options import check_choice, check_count
 from htsdl.training.runtime import Runtime
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from htsdl.clustering.transport_cpu import solve_pairs
 
 SOLVERS = ("auto", "exact", "sinkhorn")
-_CELLS = 1 << 23
+_CHUNK_CELLS = 1 << 23
 _BLUR = 0.02
 _ITERATIONS = 200
 
@@ -22,14 +22,14 @@ _ITERATIONS = 200
 def wasserstein(masses: Tensor, cost: Tensor, solver: str = "auto") -> Tensor:
     """`[measure, centre]`: min over plans P of <P, cost>, where P's rows sum to the masses and its columns equally."""
     count = len(masses) * len(cost)
-    pairs = torch.arange(count, device=cost.device).split(max(1, _CELLS // cost[0].numel()))
+    pairs = torch.arange(count, device=cost.device).split(max(1, _CHUNK_CELLS // cost[0].numel()))
     values = [_solve(masses, cost, each // len(cost), each % len(cost), solver, False)[0] for each in pairs]
     return torch.cat(values).reshape(len(masses), len(cost))
 
 
 def transport_plans(masses: Tensor, cost: Tensor, labels: Tensor, solver: str = "auto") -> Tensor:
     """`[measure, source, atom]`: the best plan from each measure to the centre that `labels` names."""
-    rows = torch.arange(len(masses), device=cost.device).split(max(1, _CELLS // cost[0].numel()))
+    rows = torch.arange(len(masses), device=cost.device).split(max(1, _CHUNK_CELLS // cost[0].numel()))
     return torch.cat([_solve(masses, cost, each, labels[each], solver, True)[1] for each in rows])
 
 
@@ -60,8 +60,8 @@ def _solve(
 ) -> tuple[Tensor, Tensor]:
     if solver == "exact" or (solver == "auto" and cost.is_cpu):
         plans = np.zeros((len(rows) if with_plans else 0, *cost.shape[1:]))
-        arrays = (each.cpu().contiguous().numpy() for each in (masses, cost, rows, centres))
-        values = solve_pairs(*arrays, plans)
+        mass, price, row, centre = (each.cpu().contiguous().numpy() for each in (masses, cost, rows, centres))
+        values = solve_pairs(mass, price, row, centre, plans)
         return torch.from_numpy(values).to(cost.device), torch.from_numpy(plans).to(cost.device)
     import ot
 

@@ -9,9 +9,9 @@ from torch import Tensor
 from htsdl.clustering.levelwise import Nodes
 from htsdl.clustering.lloyd import Partition, nearest
 from htsdl.clustering.multilevel import Multilevel
-from htsdl.clustering.options import check_number
 from htsdl.clustering.series import Series
 from htsdl.clustering.transport import transport_plans, wasserstein
+from htsdl.options import check_number
 from htsdl.training.runtime import Runtime
 
 

@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from htsdl.clustering.series import Series
+from htsdl.data.estimates import interpolate
 
 SCALINGS = ("robust", "standard", "mean", "none")
-_CHUNK = 1 << 21
+_CHUNK_CELLS = 1 << 21
 # Scaled values are rounded to this grid, so that the same data in other units gives the very same bits.
 _GRID = 2.0**14
 
@@ -18,7 +19,7 @@ def windows(values: Tensor, width: int, scaling: str) -> Series:
     and subtracts one, and `none` keeps the units. A row with no observation is flat at zero.
     """
     values = values[:, -width:] if values.shape[1] else values.new_full((len(values), 1), torch.nan)
-    parts = [_prepare(part, scaling) for part in values.split(max(1, _CHUNK // values.shape[1]))]
+    parts = [_prepare(part, scaling) for part in values.split(max(1, _CHUNK_CELLS // values.shape[1]))]
     series = Series(torch.cat([part.values for part in parts]), torch.cat([part.lengths for part in parts]))
     return series.narrowed() if scaling == "none" else series
 
@@ -26,13 +27,9 @@ def windows(values: Tensor, width: int, scaling: str) -> Series:
 def fill_holes(values: Tensor) -> Tensor:
     """`values` `[series, time]` with each NaN between observations interpolated, and the others set to the mean."""
     observed = ~values.isnan()
-    length = values.shape[1]
-    steps = torch.arange(length, device=values.device)
-    before = torch.where(observed, steps, -1).cummax(1).values
-    after = torch.where(observed, steps, length).flip(1).cummin(1).values.flip(1)
-    share = ((steps - before).double() / (after - before).clamp(min=1)).to(values.dtype)
-    between = values.gather(1, before.clamp(min=0)).lerp(values.gather(1, after.clamp(max=length - 1)), share)
-    return torch.where(between.isnan(), values.nanmean(1, keepdim=True).nan_to_num(), between)
+    seen = observed.cumsum(1)
+    inside = observed | ((seen > 0) & (seen < seen[:, -1:]))
+    return torch.where(inside, interpolate(values), values.nanmean(1, keepdim=True).nan_to_num())
 
 
 def _prepare(values: Tensor, scaling: str) -> Series:

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from htsdl.data.form import positive
 from htsdl.errors import HtsdlError
+from htsdl.options import check_count
 
 STRUCTURE = "purpose/account/subaccount"
 PER = "business"
@@ -73,7 +73,7 @@ def simulate_businesses(
     has no row, and a refund is negative. Accounts open late, close, jump in level and have one-off spikes.
     """
     for name, value in (("n_businesses", n_businesses), ("min_months", min_months), ("max_months", max_months)):
-        positive(name, value)
+        check_count(name, value, 1)
     if min_months > max_months:
         raise HtsdlError(f"min_months is {min_months}, above max_months of {max_months}. Swap them.")
     rng = np.random.default_rng(seed)

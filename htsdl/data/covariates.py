@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 
 from htsdl.data.calendar import Calendar, show_date
-from htsdl.data.form import column_names, one_of
+from htsdl.data.form import column_names
 from htsdl.data.frequency import periods, refuse_strays
 from htsdl.data.grid import Grid
 from htsdl.data.keys import show_keys
@@ -19,13 +19,14 @@ from htsdl.data.notes import Notes, quote
 from htsdl.data.panel import RULES, Covariate
 from htsdl.data.rows import Rows
 from htsdl.errors import HtsdlError
+from htsdl.options import check_choice
 
 
 def covariate_rules(covariates: Mapping[str, str] | Sequence[str] | str | None) -> dict[str, str]:
     if not isinstance(covariates, Mapping):
         return dict.fromkeys(column_names("data.covariates", covariates), "mean")
     for name, rule in covariates.items():
-        one_of(f"rule for the covariate {quote(name)} called", rule, RULES)
+        check_choice(f"rule for the covariate {quote(name)} called", rule, RULES)
     return {str(name): rule for name, rule in covariates.items()}
 
 

@@ -12,14 +12,18 @@ def estimate(values: Tensor, season: int = 1) -> Tensor:
     """
     observed = values.isfinite()
     profile = _profile(values, season)
-    rest = values - profile
-    before, after = _neighbours(observed)
-    time = torch.arange(values.shape[1], device=values.device)
-    weight = (time - before).to(values.dtype) / (after - before).clamp(min=1)
-    guess = torch.lerp(rest.gather(1, before), rest.gather(1, after), weight) + profile
+    guess = interpolate(values - profile) + profile
     low = values.masked_fill(~observed, torch.inf).amin(1, keepdim=True)
     high = values.masked_fill(~observed, -torch.inf).amax(1, keepdim=True)
     return torch.where(observed, values, guess.clamp(low, high).nan_to_num(0.0))
+
+
+def interpolate(values: Tensor) -> Tensor:
+    """`[series, time]` with straight lines through the holes, held flat past either end. An empty series stays NaN."""
+    before, after = _neighbours(values.isfinite())
+    time = torch.arange(values.shape[1], device=values.device)
+    weight = (time - before).to(values.dtype) / (after - before).clamp(min=1)
+    return torch.lerp(values.gather(1, before), values.gather(1, after), weight)
 
 
 def carry(values: Tensor) -> Tensor:

@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from htsdl.data.limits import Limits
-from htsdl.errors import HtsdlError, choices
+from htsdl.errors import HtsdlError
+from htsdl.options import check_choice, check_count
 
 LAYOUTS = ("long", "dates", "series")
 DATE_FORMATS = ("dayfirst", "monthfirst", "yearfirst", "years", "steps", "excel", "unix")
@@ -37,7 +37,7 @@ class Form:
         """From a user's options, checked. Marks may be given by name, as `tab` or `comma`."""
         names = [each.name for each in fields(cls)]
         for name in options:
-            one_of("option", name, names)
+            check_choice("option", name, names)
         given = {name: value for name, value in options.items() if value is not None}
         for name in ("delimiter", "decimal"):
             if name in given:
@@ -48,13 +48,13 @@ class Form:
 
     def _check(self) -> None:
         if self.layout is not None:
-            one_of("data.layout", self.layout, LAYOUTS)
+            check_choice("data.layout", self.layout, LAYOUTS)
         if self.decimal not in (None, ".", ","):
             raise HtsdlError(f"data.decimal must be point or comma, not {self.decimal!r}.")
         if self.header is not None:
-            positive("data.header", self.header)
+            check_count("data.header", self.header, 1)
         if self.date_format is not None and not (isinstance(self.date_format, str) and "%" in self.date_format):
-            one_of("data.date_format", self.date_format, (*DATE_FORMATS, "%d/%m/%Y"))
+            check_choice("data.date_format", self.date_format, (*DATE_FORMATS, "%d/%m/%Y"))
         mark = self.delimiter
         if mark is not None and not (
             isinstance(mark, str) and len(mark) == 1 and mark.isascii() and mark not in '"\r\n\0'
@@ -63,7 +63,7 @@ class Form:
         if not isinstance(self.split, Sequence) or not self.split:
             raise HtsdlError(f"data.split must be a separator or a list of widths, not {self.split!r}.")
         for width in () if isinstance(self.split, str) else self.split:
-            positive("Each width in data.split", width)
+            check_count("Each width in data.split", width, 1)
         try:
             b"\0\0\0\0".decode(self.encoding or "utf-8", "replace")
         except (LookupError, TypeError, ValueError):
@@ -72,16 +72,6 @@ class Form:
             pd.Timestamp(0, tz=None if self.timezone is None else str(self.timezone))
         except Exception:  # pytz, dateutil and zoneinfo each raise their own kinds
             raise HtsdlError(f"There is no time zone {self.timezone!r}. Use a name such as Europe/London.") from None
-
-
-def one_of(option: str, value: object, known: Sequence[str]) -> None:
-    if not isinstance(value, str) or value not in known:
-        raise HtsdlError(f"There is no {option} {value!r}. {choices(str(value), known)}")
-
-
-def positive(option: str, value: object) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
-        raise HtsdlError(f"{option} must be a whole number from 1 up, not {value!r}.")
 
 
 def column_names(option: str, value: object) -> list[str]:

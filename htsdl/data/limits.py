@@ -10,8 +10,9 @@ from dataclasses import dataclass, fields
 from numbers import Real
 from pathlib import Path
 
-from htsdl.errors import HtsdlError, choices
+from htsdl.errors import HtsdlError
 from htsdl.hierarchy.formula import MAX_LEVELS
+from htsdl.options import check_choice
 
 _GB = 1e9
 # Below this size any degree of compression is harmless.
@@ -43,8 +44,7 @@ class Limits:
         if overrides is not None and not isinstance(overrides, Mapping):
             raise HtsdlError(f"data.limits must map names to numbers, such as {{rows: 1e9}}, but it is {overrides!r}.")
         for name, value in (overrides or {}).items():
-            if name not in names:
-                raise HtsdlError(f"There is no limit called {name!r}. {choices(str(name), names)}")
+            check_choice("limit called", name, names)
             if isinstance(value, bool) or not isinstance(value, Real) or not value > 0:
                 raise HtsdlError(f"data.limits.{name} must be a positive number, not {value!r}.")
         return cls(**(overrides or {}))

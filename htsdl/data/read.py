@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ import torch
 from htsdl.data.calendar import show_date
 from htsdl.data.covariates import covariate_rules, place_covariates
 from htsdl.data.dates import parse_dates
-from htsdl.data.form import Form, column_names, one_of, positive
+from htsdl.data.form import Form, column_names
 from htsdl.data.frequency import find_calendar
 from htsdl.data.grid import Grid, bottom_series
 from htsdl.data.keys import report_twins
@@ -28,6 +27,7 @@ from htsdl.data.totals import report_unmarked, without_totals
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.formula import parse_structure, write_formula
 from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.options import check_choice, check_count, check_share
 
 # The summing matrix, and what building it takes, for each bottom series and level.
 _ENTRY_BYTES = 64
@@ -169,15 +169,13 @@ def read(
     )
 
 
-def _check_options(season: object, gaps: object, duplicates: object, totals: object, max_estimated: Any) -> None:
-    one_of("data.gaps", gaps, ("zero", "missing"))
-    one_of("data.duplicates", duplicates, ("error", "sum"))
+def _check_options(season: object, gaps: object, duplicates: object, totals: object, max_estimated: object) -> None:
+    check_choice("data.gaps", gaps, ("zero", "missing"))
+    check_choice("data.duplicates", duplicates, ("error", "sum"))
     if isinstance(totals, str):
-        one_of("data.totals", totals, ("auto", "drop", "keep"))
-    if season is not None:
-        positive("data.season", season)
-    if not isinstance(max_estimated, Real) or not 0 <= float(max_estimated) <= 1:
-        raise HtsdlError(f"data.max_estimated must be a share from 0 to 1, not {max_estimated!r}.")
+        check_choice("data.totals", totals, ("auto", "drop", "keep"))
+    check_count("data.season", season, 1, None)
+    check_share("data.max_estimated", max_estimated)
 
 
 def _one_name(option: str, value: object) -> str | None:

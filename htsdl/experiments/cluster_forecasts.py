@@ -18,7 +18,6 @@ from htsdl.clustering.concat import Concat
 from htsdl.clustering.dtcr import DTCR
 from htsdl.clustering.levelwise import Levelwise
 from htsdl.clustering.multilevel import Multilevel
-from htsdl.clustering.options import check_choice, check_count
 from htsdl.clustering.unclustered import Unclustered
 from htsdl.data.arma import simulate_arma
 from htsdl.data.panel import Panel
@@ -26,6 +25,7 @@ from htsdl.errors import HtsdlError
 from htsdl.forecasting.cluster_means import cluster_means
 from htsdl.forecasting.neural import NeuralForecaster
 from htsdl.metrics.point import mase
+from htsdl.options import check_choice, check_count
 from htsdl.pipeline.parts import build
 from htsdl.pipeline.pipeline import Pipeline
 from htsdl.progress import track

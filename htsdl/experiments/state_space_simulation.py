@@ -14,12 +14,12 @@ from torch import Tensor
 
 from htsdl.data.calendar import Calendar
 from htsdl.data.panel import Panel
-from htsdl.errors import HtsdlError, choices
 from htsdl.experiments.state_space_methods import PUBLISHED, approaches
 from htsdl.forecasting.arima import Arima
 from htsdl.forecasting.protocol import SeriesBatch
 from htsdl.hierarchy.formula import parse_structure
 from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.options import check_choice, check_count
 from htsdl.statespace.arima_search import search_arima
 from htsdl.statespace.inference import forecast
 from htsdl.training.runtime import Runtime
@@ -61,13 +61,9 @@ class StateSpaceSimulation:
     most: int = 2
 
     def __post_init__(self) -> None:
-        if self.repetitions < 2 or self.most < 1:
-            raise HtsdlError(
-                f"Give 2 repetitions or more and most of 1 or more, not {self.repetitions} and {self.most}."
-            )
-        if self.identification not in _IDENTIFICATIONS:
-            wrong = self.identification
-            raise HtsdlError(f"There is no identification {wrong!r}. {choices(wrong, _IDENTIFICATIONS)}")
+        check_count("study.repetitions", self.repetitions, 2)
+        check_count("study.most", self.most, 1)
+        check_choice("study.identification", self.identification, _IDENTIFICATIONS)
 
     def run(self, read: Callable[[], Panel], runtime: Runtime) -> dict[str, pd.DataFrame]:
         count = self.repetitions

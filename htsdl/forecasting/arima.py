@@ -12,9 +12,9 @@ from scipy.signal import lfilter
 
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.arima_filter import DIFFUSE, arima_filter
-from htsdl.forecasting.per_series import Outcome, Task, forecast_each, interpolated
+from htsdl.forecasting.per_series import Outcome, PerSeries, Task, forecast_each, interpolated
 from htsdl.forecasting.protocol import BaseForecast, SeriesBatch, validation_origins
-from htsdl.training.runtime import Runtime
+from htsdl.options import check_count
 
 # Beyond this, a seasonal search takes minutes a series.
 _LONGEST_SEARCHED_SEASON = 24
@@ -121,7 +121,7 @@ def _forecast(task: Task, window: int | None, **options: Any) -> Outcome:
 
 
 @dataclass
-class Arima:
+class Arima(PerSeries):
     """An ARIMA for each series, estimated on its latest `window` dates in `jobs` processes.
 
     The orders are searched for unless `order` (p, d, q) or `seasonal_order` (P, D, Q) is given. `predict` keeps each
@@ -141,15 +141,7 @@ class Arima:
                 if len(orders) != 3 or not all(isinstance(each, int) and each >= 0 for each in orders):
                     raise HtsdlError(f"{name} must be three whole numbers such as [1,1,1], not {list(orders)}.")
                 setattr(self, name, orders)
-        if self.window is not None and (not isinstance(self.window, int) or self.window < 8):
-            raise HtsdlError(f"The window must be 8 dates or more, or null for all of them, not {self.window!r}.")
-
-    def fit(self, series: SeriesBatch, horizon: int, runtime: Runtime) -> BaseForecast:
-        forecast, self.models_ = self._run(series, horizon, {})
-        return forecast
-
-    def predict(self, series: SeriesBatch, horizon: int) -> BaseForecast:
-        return self._run(series, horizon, self.models_)[0]
+        check_count("forecaster.window", self.window, 8, None)
 
     def _run(self, series: SeriesBatch, horizon: int, known: dict[str, Any]) -> tuple[BaseForecast, dict[str, Any]]:
         function = partial(_forecast, window=self.window, order=self.order, seasonal_order=self.seasonal_order)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch, validation_origins
+from htsdl.options import check_count
 from htsdl.statespace.estimation import maximise_likelihood
 from htsdl.statespace.inference import project, project_mean, restart
 from htsdl.statespace.structural import harmonics, structural
@@ -20,7 +21,7 @@ from htsdl.training.runtime import Runtime
 _USUAL = (-1.0, -4.0, -4.5, -4.0, -2.5, -0.5, 0.0)
 _BOUND = 9.0
 _FEWEST_VALUES = 8
-_ENTRIES_PER_CHUNK = 4_000_000
+_CHUNK_CELLS = 4_000_000
 
 
 @dataclass
@@ -50,8 +51,7 @@ class DynamicLinearModel:
         if not 0 < self.damping <= 1:
             raise HtsdlError(f"forecaster.damping must be above 0 and at most 1, not {self.damping!r}.")
         for name, least in (("harmonics", 0), ("cycle_harmonics", 0), ("window", _FEWEST_VALUES), ("steps", 0)):
-            if getattr(self, name) < least:
-                raise HtsdlError(f"forecaster.{name} must be {least} or more, not {getattr(self, name)!r}.")
+            check_count(f"forecaster.{name}", getattr(self, name), least)
 
     def fit(self, series: SeriesBatch, horizon: int, runtime: Runtime) -> BaseForecast:
         values, covariates, _, _ = self._prepared(_on_host(series), horizon)
@@ -154,7 +154,7 @@ class DynamicLinearModel:
 
     def _chunks(self, rows: Tensor, length: int) -> tuple[Tensor, ...]:
         states = 2 + 2 * len(self.frequencies_)
-        return rows.split(max(8, _ENTRIES_PER_CHUNK // (states**2 + 3 * length)))
+        return rows.split(max(8, _CHUNK_CELLS // (states**2 + 3 * length)))
 
 
 def _on_host(series: SeriesBatch) -> SeriesBatch:

@@ -6,19 +6,23 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from htsdl.errors import HtsdlError, choices
 from htsdl.forecasting.batches import Paths, in_chunks, unit_size
 from htsdl.forecasting.cycles import history_window
 from htsdl.forecasting.moving_averages import centred_mean, typical_change
 from htsdl.forecasting.protocol import BaseForecast, SeriesBatch
 from htsdl.forecasting.smoothing import smooth
 from htsdl.forecasting.smoothing_reference import NO_CLIP, Candidates, Observed
+from htsdl.options import check_choice
 from htsdl.training.runtime import Runtime
 
 _ALPHAS = (0.03, 0.1, 0.25, 0.5, 0.75, 0.98)
-_TRENDS = {"none": [(0, 0)], "damped": [(0.05, 0.98), (0.2, 0.85)], "undamped": [(0.01, 1), (0.1, 1)]}
+_TRENDS: dict[str, list[tuple[float, float]]] = {
+    "none": [(0, 0)],
+    "damped": [(0.05, 0.98), (0.2, 0.85)],
+    "undamped": [(0.01, 1), (0.1, 1)],
+}
 _GAMMAS = (0.05, 0.15, 0.4)
-_SEASONS = {
+_SEASONS: dict[str, list[tuple[float, int, int]]] = {
     "none": [(0, 0, 0)],
     "additive": [(gamma, 1, 0) for gamma in _GAMMAS],
     "multiplicative": [(gamma, 0, 1) for gamma in _GAMMAS],
@@ -38,9 +42,8 @@ class ETS:
     season: str = "auto"
 
     def __post_init__(self) -> None:
-        for name, value, known in (("trend", self.trend, _TRENDS), ("season", self.season, _SEASONS)):
-            if value != "auto" and value not in known:
-                raise HtsdlError(f"forecaster.{name}={value} is unknown. {choices(str(value), ['auto', *known])}")
+        check_choice("forecaster.trend", self.trend, ["auto", *_TRENDS])
+        check_choice("forecaster.season", self.season, ["auto", *_SEASONS])
 
     def fit(self, series: SeriesBatch, horizon: int, runtime: Runtime) -> BaseForecast:
         return self.predict(series, horizon)

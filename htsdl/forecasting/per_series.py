@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from htsdl.errors import HtsdlError
 from htsdl.forecasting.naive import Naive
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
+from htsdl.options import check_count
 from htsdl.progress import track
+from htsdl.training.runtime import Runtime
 
 log = logging.getLogger(__name__)
 
@@ -55,8 +56,7 @@ def interpolated(values: np.ndarray) -> np.ndarray:
 
 def in_parallel(function: Callable[[Any], Any], items: Sequence[Any], jobs: int | None, description: str) -> list[Any]:
     """`function` of each item. Once the pace shows that it pays, the rest go to `jobs` processes (one a core)."""
-    if jobs is not None and (isinstance(jobs, bool) or not isinstance(jobs, int) or jobs < 1):
-        raise HtsdlError(f"jobs must be a positive number of processes, or null for one a core, not {jobs!r}.")
+    check_count("jobs", jobs, 1, None)
     jobs = jobs or torch.get_num_threads()
     results: list[Any] = []
     for item in track(items, description):
@@ -89,6 +89,23 @@ class _Guarded:
             return f"{type(error).__name__}: {error}"
         finite = np.isfinite(outcome.mean).all() and np.isfinite(outcome.deviation).all()
         return outcome if finite else "the forecast is not finite"
+
+
+class PerSeries:
+    """The base of forecasters that keep a model for each series in `models_`, by id, and reuse it in `predict`."""
+
+    models_: dict[str, Any]
+
+    def fit(self, series: SeriesBatch, horizon: int, runtime: Runtime) -> BaseForecast:
+        forecast, self.models_ = self._run(series, horizon, {})
+        return forecast
+
+    def predict(self, series: SeriesBatch, horizon: int) -> BaseForecast:
+        return self._run(series, horizon, self.models_)[0]
+
+    def _run(self, series: SeriesBatch, horizon: int, known: dict[str, Any]) -> tuple[BaseForecast, dict[str, Any]]:
+        """The result of `forecast_each`, given the `known` models."""
+        raise NotImplementedError
 
 
 def forecast_each(

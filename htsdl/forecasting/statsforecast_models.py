@@ -11,9 +11,8 @@ import numpy as np
 
 from htsdl.errors import HtsdlError, choices
 from htsdl.forecasting.arima import ArimaModel
-from htsdl.forecasting.per_series import Outcome, Task, forecast_each, interpolated
+from htsdl.forecasting.per_series import Outcome, PerSeries, Task, forecast_each, interpolated
 from htsdl.forecasting.protocol import BaseForecast, SeriesBatch, validation_origins
-from htsdl.training.runtime import Runtime
 
 _ARIMAS = ("ARIMA", "AutoARIMA", "AutoRegressive")
 _SLOW = ("AutoTBATS", "TBATS", "AutoMFLES", "MFLES", "GARCH", "ARCH", "UCM", "MSTL")
@@ -26,7 +25,7 @@ _ROLLING_DATES = 100
 
 
 @dataclass
-class StatsForecastModel:
+class StatsForecastModel(PerSeries):
     """The statsforecast class named `model`, built with `options`, on each series in `jobs` processes.
 
     `season_length` comes from the calendar unless it is among the options. Holes are interpolated for the fit and have
@@ -40,13 +39,6 @@ class StatsForecastModel:
     validate: bool | None = None
     jobs: int | None = None
     models_: dict[str, Any] = field(default_factory=dict, init=False)
-
-    def fit(self, series: SeriesBatch, horizon: int, runtime: Runtime) -> BaseForecast:
-        forecast, self.models_ = self._run(series, horizon, {})
-        return forecast
-
-    def predict(self, series: SeriesBatch, horizon: int) -> BaseForecast:
-        return self._run(series, horizon, self.models_)[0]
 
     def _run(self, series: SeriesBatch, horizon: int, known: dict[str, Any]) -> tuple[BaseForecast, dict[str, Any]]:
         # A wrong name or option must be an error, and not a fall back to naive for every series.

@@ -16,6 +16,7 @@ from htsdl.errors import HtsdlError, choices
 from htsdl.hierarchy import notations
 from htsdl.hierarchy.formula import Structure
 from htsdl.hierarchy.sparse import SparseMap
+from htsdl.options import check_count
 
 TOTAL = "total"
 
@@ -137,8 +138,7 @@ class Hierarchy:
     @classmethod
     def temporal(cls, period: int, spans: Sequence[int] | None = None) -> Hierarchy:
         """One cycle of `period` steps, summed in blocks of each span (every factor by default), coarsest first."""
-        if isinstance(period, bool) or not isinstance(period, int | np.integer) or period < 1:
-            raise HtsdlError(f"The period must be a positive whole number of steps, not {period!r}.")
+        check_count("period", period, 1)
         factors = [span for span in range(period, 0, -1) if period % span == 0]
         if wrong := [span for span in spans or () if span not in factors]:
             raise HtsdlError(f"A span of {wrong[0]} does not divide the period {period}. Use some of {factors[::-1]}.")

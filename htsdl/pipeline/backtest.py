@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +18,7 @@ from htsdl.hierarchy.temporal import spans_of
 from htsdl.metrics.distribution import crps
 from htsdl.metrics.point import ratio
 from htsdl.metrics.tables import Accuracy
+from htsdl.options import check_count
 from htsdl.pipeline.forecast import Forecast, check_quantiles
 from htsdl.pipeline.parts import build
 from htsdl.pipeline.pipeline import Pipeline
@@ -30,7 +30,7 @@ from htsdl.progress import track
 OURS, BASELINE = "htsdl", "seasonal_naive"
 INTERVAL = (0.1, 0.9)
 _PERCENTILES = [k / 100 for k in range(1, 100)]
-_CHUNK_VALUES = 2**24
+_CHUNK_CELLS = 2**24
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,9 +102,8 @@ def backtest_origins(
 
     By default there are three, or as many as leave a third of the history, and `least` steps, for the first fit.
     """
-    for name, value in (("windows", windows), ("stride", stride)):
-        if value is not None and (isinstance(value, bool) or not isinstance(value, Integral) or value < 1):
-            raise HtsdlError(f"{name} must be a whole number, 1 or more, not {value!r}.")
+    check_count("windows", windows, 1, None)
+    check_count("stride", stride, 1, None)
     last, stride = length - horizon, stride or horizon
     if last < 2:
         remedy = f"Use horizon={length - 2} or less." if length > 2 else "It needs at least 3."
@@ -130,7 +129,7 @@ class _Window:
 
     @classmethod
     def of(cls, forecast: Forecast, actual: Tensor) -> _Window:
-        size = max(1, _CHUNK_VALUES // actual.numel())
+        size = max(1, _CHUNK_CELLS // actual.numel())
         total, ends = torch.zeros_like(actual), []
         for start in range(0, len(_PERCENTILES), size):
             chunk = _PERCENTILES[start : start + size]

@@ -28,7 +28,7 @@ def in_sample(panel: Panel, base: BaseForecast, reconciler: Reconciler) -> InSam
     if getattr(reconciler, "needs_step_covariance", False):
         raise HtsdlError("This reconciler works on a whole horizon, so it has no fitted values. Use a backtest.")
     first = panel.length - base.residuals.shape[1]
-    evidence = Evidence(base.residuals, panel.values, deviation=base.deviation, past=base.past)
+    evidence = Evidence.of(base, panel.values, reconciler)
     fitted = fitted_values(reconciler.prepare(panel.hierarchy, evidence), panel.values, base.residuals)
     actual = panel.values[:, first:]
     accuracy = Accuracy(panel.hierarchy, actual, fitted, panel.values, panel.calendar.season)

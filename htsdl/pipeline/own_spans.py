@@ -19,7 +19,8 @@ from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.hierarchy.temporal import TemporalHierarchies, block_sums, spans_of
 from htsdl.pipeline.forecast import check_quantiles, node_columns
-from htsdl.pipeline.own_forecasts import ReconciledTables, find_models, find_residuals
+from htsdl.pipeline.own_columns import find_models, find_residuals
+from htsdl.pipeline.own_forecasts import ReconciledTables
 from htsdl.pipeline.parts import build
 from htsdl.reconciliation.along_time import both_ways
 from htsdl.reconciliation.base_errors import BaseErrors

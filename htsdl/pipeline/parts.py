@@ -12,6 +12,7 @@ from typing import Any
 import yaml
 
 from htsdl.errors import HtsdlError, choices
+from htsdl.options import check_choice
 
 _KINDS: dict[str, tuple[tuple[type, ...], str]] = {
     "int": ((int,), "a whole number"),
@@ -63,8 +64,7 @@ def config_name(group: str, part: Mapping[str, Any]) -> str:
 @cache
 def _config(group: str, name: str) -> dict[str, Any]:
     """A YAML file, laid over the files of its own group that its `defaults` list names."""
-    if name not in names(group):
-        raise HtsdlError(f"There is no {group} {name!r}. {choices(name, names(group))}")
+    check_choice(group, name, names(group))
     own = yaml.load((resources.files("htsdl.conf") / group / f"{name}.yaml").read_text("utf-8"), _Loader)
     parents = [_config(group, parent) for parent in own.pop("defaults", ()) if parent != "_self_"]
     return {key: value for layer in (*parents, own) for key, value in layer.items()}

@@ -17,6 +17,7 @@ from htsdl.forecasting.blend import Blend
 from htsdl.forecasting.cluster_means import cluster_means
 from htsdl.forecasting.protocol import BaseForecast
 from htsdl.hierarchy.temporal import spans_of
+from htsdl.options import check_count
 from htsdl.pipeline import store
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.in_sample import InSample, in_sample
@@ -61,10 +62,8 @@ class Pipeline:
     _forecast: Forecast | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
-        if isinstance(self.horizon, bool) or not isinstance(self.horizon, Integral) or self.horizon < 1:
-            raise HtsdlError(f"horizon must be a whole number of steps, 1 or more, not {self.horizon!r}.")
-        if isinstance(self.seed, bool) or not isinstance(self.seed, Integral) or self.seed < 0:
-            raise HtsdlError(f"seed must be a whole number, 0 or more, not {self.seed!r}.")
+        check_count("horizon", self.horizon, 1)
+        check_count("seed", self.seed, 0)
         self.horizon, self.seed = int(self.horizon), int(self.seed)
         if self.temporal is not None:
             spans = spans_of(self.temporal)
@@ -108,7 +107,7 @@ class Pipeline:
         record_objective(placed.hierarchy, clustering, runtime)
         means = cluster_means(placed, clustering, self.horizon, self.adapter.barycenters)
         base = self.adapter.fit(means, self.forecaster.fit(means.series, self.horizon, runtime))
-        evidence = _evidence(placed, base, self.reconciler)
+        evidence = Evidence.of(base, placed.values, self.reconciler)
         reconciliation = self.reconciler.fit(placed.hierarchy, evidence, runtime)
         self._forecast = self._assemble(placed, clustering, base, evidence, reconciliation)
         self.panel_ = panel
@@ -138,7 +137,7 @@ class Pipeline:
             return self.spans_.reconciled(reconciler, panel, self.runtime)
         if hasattr(reconciler, "check"):
             reconciler.check(panel.hierarchy, self.horizon)
-        evidence = _evidence(panel, forecast.base, reconciler)
+        evidence = Evidence.of(forecast.base, panel.values, reconciler)
         reconciliation = reconciler.fit(panel.hierarchy, evidence, self.runtime)
         return self._assemble(panel, forecast.clustering, forecast.base, evidence, reconciliation)
 
@@ -159,7 +158,7 @@ class Pipeline:
         clustering = self.clusterer.assign(panel)
         means = cluster_means(panel, clustering, self.horizon, self.adapter.barycenters)
         base = self.adapter.adapt(means, self.forecaster.predict(means.series, self.horizon))
-        evidence = _evidence(panel, base, self.reconciler)
+        evidence = Evidence.of(base, panel.values, self.reconciler)
         return self._assemble(panel, clustering, base, evidence, self.reconciler.prepare(panel.hierarchy, evidence))
 
     def _assemble(
@@ -207,12 +206,6 @@ def load(path: str | Path) -> Pipeline:
     # The folder belongs to the run that saved the model, perhaps on another machine.
     pipeline.workdir = None
     return pipeline
-
-
-def _evidence(panel: Panel, base: BaseForecast, reconciler: Any) -> Evidence:
-    # The covariance across steps is large, so it is built only for the reconcilers that ask for it.
-    steps = base.step_covariance() if getattr(reconciler, "needs_step_covariance", False) else None
-    return Evidence(base.residuals, panel.values, step_covariance=steps, deviation=base.deviation, past=base.past)
 
 
 def _check_alike(panel: Panel, fitted: Panel) -> None:

@@ -1,5 +1,6 @@
 """What a pipeline tells its logger."""
 
+from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from itertools import chain
 from typing import Any
@@ -15,6 +16,8 @@ def describe(part: Any) -> Any:
     if is_dataclass(part):
         options = {each.name: describe(getattr(part, each.name)) for each in fields(part) if each.init}
         return {"class": type(part).__name__, **options}
+    if isinstance(part, Mapping):
+        return {str(key): describe(item) for key, item in part.items()}
     if isinstance(part, list | tuple):
         return [describe(item) for item in part]
     return part if part is None or isinstance(part, bool | int | float | str) else type(part).__name__

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from htsdl.errors import HtsdlError
+from htsdl.options import check_count
 from htsdl.reconciliation.kalman import KalmanMap
 
 _MOST_SAMPLES, _LEAST_SAMPLES, _VALUES = 2000, 100, 2**25
@@ -21,8 +22,7 @@ class Sampled:
     cells: int
 
     def sample(self, count: int, kind: str) -> Tensor:
-        if isinstance(count, bool) or not isinstance(count, int) or count < 1:
-            raise HtsdlError(f"The number of samples must be a positive whole number, not {count!r}.")
+        check_count("The number of samples", count, 1)
         return self.draw(count, kind)
 
     def quantiles(self, levels: Sequence[float]) -> Tensor:

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from htsdl.errors import HtsdlError, choices
+from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.options import check_choice
 from htsdl.reconciliation.covariance import completed, standardise
 from htsdl.reconciliation.protocol import Evidence
 
@@ -29,8 +30,7 @@ class BaseErrors:
     """
 
     def __init__(self, hierarchy: Hierarchy, evidence: Evidence, mean: Tensor, seed: int, kind: str) -> None:
-        if kind not in KINDS:
-            raise HtsdlError(f"There is no kind of sampling called {kind!r}. {choices(str(kind), KINDS)}")
+        check_choice("kind of sampling called", kind, KINDS)
         if mean.ndim != 2 or len(mean) != hierarchy.n_nodes:
             raise HtsdlError(f"The forecasts have shape {tuple(mean.shape)}, but must be [{hierarchy.n_nodes}, step].")
         self.hierarchy, self.kind, self._step_covariance = hierarchy, kind, evidence.step_covariance

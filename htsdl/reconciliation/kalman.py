@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from htsdl.errors import HtsdlError, choices
+from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.options import check_choice, check_count
 from htsdl.reconciliation.kalman_held import floor_holding, implied
 from htsdl.reconciliation.kalman_system import Block, Constraints, KalmanSystem, check_size
 from htsdl.reconciliation.protocol import Evidence, Unlearned
@@ -55,12 +56,9 @@ class Kalman(Unlearned):
         }
         for kinds in ([self.default], *self.types.values()):
             for kind in kinds if isinstance(kinds, list) else [kinds]:
-                if kind not in TYPES:
-                    raise HtsdlError(f"There is no node type {kind!r}. {choices(str(kind), TYPES)}")
-        if self.intervals not in INTERVALS:
-            raise HtsdlError(f"There are no intervals {self.intervals!r}. {choices(str(self.intervals), INTERVALS)}")
-        if self.limit < 1:
-            raise HtsdlError(f"limit must be a positive number of constraints, not {self.limit!r}.")
+                check_choice("node type", kind, TYPES)
+        check_choice("reconciler.intervals", self.intervals, INTERVALS)
+        check_count("reconciler.limit", self.limit, 1)
 
     def check(self, hierarchy: Hierarchy, horizon: int) -> None:
         """Refuse unknown nodes and too many constraints, before any forecast is made."""

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.hierarchy.sparse import SparseMap
-from htsdl.reconciliation.nonnegative import _conjugate_gradients
+from htsdl.reconciliation.conjugate_gradients import conjugate_gradients
 
 _TOLERANCE = 1e-11
 
@@ -86,7 +86,7 @@ def _push(sums: SparseMap, start: Tensor, weight: Tensor, lower: Tensor, targets
         def curvature(x: Tensor, unit: Tensor = unit, free: Tensor = free) -> Tensor:
             return unit * sums(free * sums.transpose(unit * x))
 
-        direction = unit * _conjugate_gradients(curvature, unit * gap, 1e-8, 3 * len(gap) + 5, float("inf"))
+        direction = unit * conjugate_gradients(curvature, unit * gap, 1e-8, 3 * len(gap) + 5)
         move = weight * sums.transpose(direction)
         for _ in range(25):
             after = shortfall(now + move, columns)

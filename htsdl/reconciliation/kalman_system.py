@@ -20,7 +20,7 @@ from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.hierarchy.sparse import SparseMap
 from htsdl.reconciliation.covariance import floored, largest_by_owner
 
-_VALUES_A_CHUNK = 2**22
+_CHUNK_CELLS = 2**22
 _FEW_COLUMNS = 16
 # Errors that are absent, or perfectly correlated across steps, can leave constraints no way to be met together. Every
 # node then gets an independent error of this share of its variance, and at least this share of the largest variance.
@@ -112,7 +112,7 @@ class KalmanSystem:
     def own_variance(self, node: np.ndarray, step: np.ndarray) -> Tensor:
         """The filter's own variance of each of these cells. It treats the nodes' errors as independent."""
         hierarchy, parts = self.hierarchy, []
-        size = max(1, _VALUES_A_CHUNK // (len(self._left) * self.horizon))
+        size = max(1, _CHUNK_CELLS // (len(self._left) * self.horizon))
         for first in range(0, len(node), size):
             nodes, steps = node[first : first + size], self._placed(step[first : first + size])
             members = self._placed(hierarchy.summing_matrix[nodes].toarray())

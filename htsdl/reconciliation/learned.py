@@ -7,8 +7,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.options import check_count, check_number
 from htsdl.reconciliation.covariance import Covariance, completed
 from htsdl.reconciliation.layer import ReconciliationLayer
 from htsdl.reconciliation.minimum_trace import VarianceWLS
@@ -38,9 +38,9 @@ class Learned(VarianceWLS):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("steps", "level_penalty", "node_penalty"):
-            if not isinstance(value := getattr(self, name), int | float) or not 0 <= value < np.inf:
-                raise HtsdlError(f"{name} must be a number, zero or more, not {value!r}.")
+        check_count("reconciler.steps", self.steps, 0)
+        for name in ("level_penalty", "node_penalty"):
+            check_number(f"reconciler.{name}", getattr(self, name), 0, inclusive=True)
 
     def fit(self, hierarchy: Hierarchy, evidence: Evidence, runtime: Runtime) -> Reconciliation:
         start = super().covariance(hierarchy, evidence).diagonal
@@ -89,7 +89,7 @@ class Learned(VarianceWLS):
         layer = ReconciliationLayer(hierarchy, start, learn=False)
         errors = errors.nan_to_num(0.0, 0.0, 0.0)
         optimiser = torch.optim.LBFGS(
-            [levels.requires_grad_(), nodes.requires_grad_()], max_iter=int(self.steps), line_search_fn="strong_wolfe"
+            [levels.requires_grad_(), nodes.requires_grad_()], max_iter=self.steps, line_search_fn="strong_wolfe"
         )
         # In these units every node's penalty has the same curvature, whatever the size of its level.
         unit = (share * len(levels)).rsqrt()

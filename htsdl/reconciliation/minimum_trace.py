@@ -9,6 +9,7 @@ from torch import Tensor
 
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.options import check_count, check_share
 from htsdl.reconciliation import covariance as estimators
 from htsdl.reconciliation.covariance import Covariance
 from htsdl.reconciliation.nonnegative import NonNegative
@@ -61,7 +62,7 @@ class VarianceWLS(MinimumTrace):
     window: int | None = 2000
 
     def __post_init__(self) -> None:
-        check_window(self.window)
+        check_count("reconciler.window", self.window, 1, None)
 
     def covariance(self, hierarchy: Hierarchy, evidence: Evidence) -> Covariance:
         if evidence.covariance is not None:
@@ -104,13 +105,8 @@ class ShrunkMinT(SampleMinT):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.intensity is not None and not (isinstance(self.intensity, int | float) and 0 <= self.intensity <= 1):
-            raise HtsdlError(f"The intensity must lie between 0 and 1, not {self.intensity!r}. Omit it to estimate it.")
+        if self.intensity is not None:
+            check_share("reconciler.intensity", self.intensity)
 
     def covariance(self, hierarchy: Hierarchy, evidence: Evidence) -> Covariance:
         return self._shrunk(hierarchy, evidence, self.intensity)
-
-
-def check_window(window: int | None) -> None:
-    if window is not None and (isinstance(window, bool) or not isinstance(window, int) or window < 1):
-        raise HtsdlError(f"The window must be a positive number of dates, or null for all of them, not {window!r}.")

@@ -2,17 +2,16 @@
 
 import logging
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from htsdl.reconciliation.conjugate_gradients import conjugate_gradients
 from htsdl.reconciliation.covariance import largest_by_owner
 from htsdl.reconciliation.projection import Projection, by_columns
 
 log = logging.getLogger(__name__)
-Operator = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -107,7 +106,7 @@ class NonNegative:
     def _newton_step(self, value: Tensor, multiplier: Tensor, damping: Tensor) -> Tensor:
         """Improve `multiplier` and the forecasts `value` that follow, in place. Say which columns are stuck."""
         active = (multiplier > value).double()
-        direction = _conjugate_gradients(
+        direction = conjugate_gradients(
             lambda x: self._respond(x).mul_(active).addcmul_(x, damping), -value * active, 0.03, 50, self._deadline
         )
         direction -= multiplier * (1 - active)
@@ -128,27 +127,8 @@ class NonNegative:
     def _pull_back(self, gradient: Tensor, active: Tensor) -> Tensor:
         """The transpose of `b = b0 - V[:, A] V[A, A]^-1 b0[A]`, for the series `A` that are held at zero."""
         right = self._respond(gradient * self._scale) * active
-        held = _conjugate_gradients(lambda x: self._respond(x) * active, right, 1e-11, 1000, float("inf"))
+        held = conjugate_gradients(lambda x: self._respond(x) * active, right, 1e-11, 1000)
         return gradient - held / self._scale
-
-
-def _conjugate_gradients(apply: Operator, right: Tensor, reduction: float, limit: int, deadline: float) -> Tensor:
-    """Solve each column until its residual has shrunk by `reduction`."""
-    solution, residual, direction = torch.zeros_like(right), right.clone(), right.clone()
-    size = residual.square().sum(0)
-    target = size * reduction**2
-    for _ in range(limit):
-        image = apply(direction)
-        curvature = (direction * image).sum(0)
-        moving = (size > target) & (curvature > 0)
-        length = torch.where(moving, size / curvature, 0.0)
-        solution.addcmul_(direction, length)
-        residual.addcmul_(image, -length)
-        size, before = residual.square().sum(0), size
-        if not (moving & (size > target)).any() or time.monotonic() > deadline:
-            break
-        direction.mul_(torch.where(moving, size / before, 0.0)).add_(residual)
-    return solution
 
 
 class _Bounded(torch.autograd.Function):

@@ -15,7 +15,7 @@ from htsdl.hierarchy.sparse import SparseMap
 from htsdl.reconciliation.covariance import Covariance
 from htsdl.reconciliation.factorisation import Factorisation
 
-_VALUES_A_CHUNK = 2**22
+_CHUNK_CELLS = 2**22
 
 
 def constraint_matrix(hierarchy: Hierarchy) -> sp.csr_matrix:
@@ -27,7 +27,7 @@ def constraint_matrix(hierarchy: Hierarchy) -> sp.csr_matrix:
 def by_columns(function: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
     """Apply a map of float64 `[node, column]` to `[..., node, step]`, some columns at a time, keeping the type."""
     moved = values.movedim(-2, 0)
-    chunks = moved.flatten(1).split(max(32, _VALUES_A_CHUNK // len(moved)), dim=1)
+    chunks = moved.flatten(1).split(max(32, _CHUNK_CELLS // len(moved)), dim=1)
     results = [function(chunk.double().contiguous()).to(values.dtype) for chunk in chunks]
     return (torch.cat(results, 1) if len(results) > 1 else results[0]).reshape(moved.shape).movedim(0, -2)
 

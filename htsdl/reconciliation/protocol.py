@@ -6,7 +6,7 @@ from typing import Protocol, runtime_checkable
 import torch
 from torch import Tensor
 
-from htsdl.forecasting.protocol import PastForecasts
+from htsdl.forecasting.protocol import BaseForecast, PastForecasts
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.training.runtime import Runtime
 
@@ -26,6 +26,12 @@ class Evidence:
     step_covariance: Tensor | None = None
     deviation: Tensor | None = None
     past: PastForecasts | None = None
+
+    @classmethod
+    def of(cls, base: BaseForecast, history: Tensor, reconciler: object) -> "Evidence":
+        """What a forecaster knows. The covariance across steps is large, so only a reconciler that asks gets it."""
+        steps = base.step_covariance() if getattr(reconciler, "needs_step_covariance", False) else None
+        return cls(base.residuals, history, step_covariance=steps, deviation=base.deviation, past=base.past)
 
     @property
     def device(self) -> torch.device:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.options import check_count
 from htsdl.reconciliation.base_errors import BaseErrors
 from htsdl.reconciliation.bottom_up import Identity
 from htsdl.reconciliation.censoring import censored_normal
@@ -19,7 +20,7 @@ from htsdl.reconciliation.nonnegative import NonNegative
 from htsdl.reconciliation.projection import Projection
 from htsdl.reconciliation.protocol import Evidence, Propagating, Reconciliation
 
-_VALUES_A_CHUNK = 2**21
+_CHUNK_CELLS = 2**21
 _LEAST_SAMPLES = 100
 _EXACT_VALUES = 2**25
 
@@ -114,7 +115,7 @@ def _variance(reconciliation: Propagating, mean: Tensor, errors: BaseErrors) -> 
     if count < horizon:
         steps = np.unique((np.linspace(0, 1, count) ** 1.5 * (horizon - 1)).round().astype(int))
     exact = torch.zeros_like(mean[:, steps])
-    for chunk in errors.factors(steps, max(1, _VALUES_A_CHUNK // exact.numel())):
+    for chunk in errors.factors(steps, max(1, _CHUNK_CELLS // exact.numel())):
         exact += reconciliation.propagate(chunk, mean[:, steps]).square().sum(0)
     if len(steps) == horizon:
         return exact
@@ -124,9 +125,8 @@ def _variance(reconciliation: Propagating, mean: Tensor, errors: BaseErrors) -> 
 
 
 def _draws(errors: BaseErrors, count: int) -> Iterator[Tensor]:
-    if isinstance(count, bool) or not isinstance(count, int) or count < 1:
-        raise HtsdlError(f"The number of samples must be a positive whole number, not {count!r}.")
-    size = max(1, _VALUES_A_CHUNK // errors.deviation.numel())
+    check_count("The number of samples", count, 1)
+    size = max(1, _CHUNK_CELLS // errors.deviation.numel())
     for start in range(0, count, size):
         yield errors.draw(min(size, count - start))
 

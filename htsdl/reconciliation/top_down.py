@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from htsdl.errors import HtsdlError, choices
+from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
-from htsdl.reconciliation.minimum_trace import check_window
+from htsdl.options import check_choice, check_count
 from htsdl.reconciliation.protocol import Evidence, Reconciliation, Unlearned
 
 PROPORTIONS = ("forecast_proportions", "average_proportions", "proportion_averages")
@@ -83,11 +83,8 @@ class TopDown(Unlearned):
     nonnegative: bool = False
 
     def __post_init__(self) -> None:
-        if self.proportions not in PROPORTIONS:
-            raise HtsdlError(
-                f"There are no proportions {self.proportions!r}. {choices(str(self.proportions), PROPORTIONS)}"
-            )
-        check_window(self.window)
+        check_choice("reconciler.proportions", self.proportions, PROPORTIONS)
+        check_count("reconciler.window", self.window, 1, None)
 
     def prepare(self, hierarchy: Hierarchy, evidence: Evidence) -> Reconciliation:
         if (hierarchy.summing_matrix.data != 1).any():

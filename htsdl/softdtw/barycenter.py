@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from htsdl.errors import HtsdlError
+from htsdl.options import check_count
 from htsdl.softdtw.arguments import (
     Lengths,
     Series,
@@ -62,8 +63,7 @@ def barycenters(
     gamma, band = checked_options(gamma, band)
     initial = as_tensor(initial, "initial")
     x, start = checked_series(x, initial, "initial")
-    if isinstance(steps, bool) or not isinstance(steps, int | np.integer) or steps < 0:
-        raise HtsdlError(f"steps must be a whole number, 0 or more, got {steps!r}.")
+    check_count("steps", steps, 0)
     with torch.no_grad():
         members = _checked_members(labels, weights, len(x), len(start))
         objective = _Objective(x, start, checked_integers(lengths, len(x), "lengths"), *members, gamma, band, reduce)

@@ -143,6 +143,7 @@ def test_bad_input_gets_one_message_and_changes_nothing(htsdl, sales, keys, subt
         "reconciler=mint_shrnk": "Did you mean 'mint_shrink'",
         "reconciler=ols,none": "compare=[ols,none]",
         "experiment=nothing": "no experiment 'nothing'",
+        "end_to_end=crsp": "Did you mean 'crps'",
         "horizon=0": "horizon",
         "horizon=${seed}": "${seed}",
         "quantiles=[0.1,2]": "between 0 and 1",

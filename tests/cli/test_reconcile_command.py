@@ -43,9 +43,9 @@ def run(tmp_path):
 
 
 @pytest.mark.parametrize("words", [(), ("data.structure=state*dept",)])
-def test_long_tables_are_matched_by_name(run, tmp_path, words):
+def test_long_tables_are_matched_by_name_and_get_the_default_method_of_arrays(run, tmp_path, words):
     residuals = keyed("2020", residual=RESIDUALS)
-    table = run(*words, "reconciler=mint_shrink", base=keyed("2022", units=BASE), residuals=residuals.iloc[:, ::-1])
+    table = run(*words, base=keyed("2022", units=BASE), residuals=residuals.iloc[:, ::-1])
     table["unique_id"] = (
         table.state.fillna("*").add("/").add(table.dept.fillna("")).str.rstrip("/").replace("*", "total")
     )

@@ -24,7 +24,7 @@ def naive(**parts):
 
 
 def test_scores_match_a_calculation_by_hand(panel, monkeypatch):
-    monkeypatch.setattr(module, "_CHUNK_VALUES", 9 * 4 * 40)
+    monkeypatch.setattr(module, "_CHUNK_CELLS", 9 * 4 * 40)
     result = backtest(naive(reconciler="bottom_up"), panel, windows=2, stride=5)
     assert result.origins == (51, 56)
     y, levels = panel.values[3:].numpy(), np.arange(1, 100) / 100

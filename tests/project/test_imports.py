@@ -42,7 +42,7 @@ def test_imports_run_one_way_and_frameworks_stay_at_the_edges():
     wrong = []
     for folder, file, name in imports():
         top, *inner = name.split(".")
-        allowed = {"errors", "progress", "__version__", *LAYERS[: LAYERS.index(folder) + 1]}
+        allowed = {"errors", "options", "progress", "__version__", *LAYERS[: LAYERS.index(folder) + 1]}
         if (top == "htsdl" and not allowed.intersection(inner[:1])) or folder not in FRAMEWORKS.get(top, LAYERS):
             wrong.append(f"{folder}/{file} imports {name}")
     assert not wrong

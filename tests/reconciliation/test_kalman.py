@@ -265,7 +265,7 @@ def test_intervals_cover_and_the_filters_own_do_not():
         ({"types": {"C": "top_down"}}, "no node or level 'C'"),
         ({"types": {"total": ["top_down"]}}, "1 types for 4 steps"),
         ({"types": ["total"]}, "must map"),
-        ({"intervals": "own"}, "no intervals 'own'"),
+        ({"intervals": "own"}, "no reconciler.intervals 'own'"),
         ({"limit": 11}, "12 constraints.*reconciler=mint_shrink"),
     ],
 )

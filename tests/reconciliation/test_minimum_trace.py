@@ -194,7 +194,7 @@ def test_kind_shape_and_gradients_are_kept(cases):
         ({"covariance": 2 * np.eye(9) - 1}, "positive semi-definite"),
         ({"fixed": [9]}, "no node 9"),
         ({"lasso": 1.0}, "no option 'lasso'"),
-        ({"intensity": 2}, "between 0 and 1"),
+        ({"intensity": 2}, "from 0 to 1"),
         ({"window": 0}, "window"),
     ],
 )

@@ -89,7 +89,7 @@ def test_bad_options_are_explained(cases):
     base = np.ones((9, 1))
     with pytest.raises(HtsdlError, match="needs the history"):
         reconcile(base, cases.tree(), "top_down", proportions="average_proportions")
-    with pytest.raises(HtsdlError, match="no proportions"):
+    with pytest.raises(HtsdlError, match="no reconciler.proportions"):
         reconcile(base, cases.tree(), "top_down", proportions="tdfp")
     with pytest.raises(HtsdlError, match="Did you mean 'region'"):
         reconcile(base, cases.tree(), "middle_out", level="regions")
