@@ -5,19 +5,24 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-com
 # Installing skips byte-compiling, so Python must be free to keep what it compiles on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint wheel constraints
+.PHONY: demo test lint kernels wheel constraints
 
 demo: .venv/.installed
 	$(BIN)/htsdl
 
 # One thread a worker: two workers already fill a small machine.
-test: lint
+test: .venv/.installed-test
+	$(MAKE) --no-print-directory -j 2 lint kernels
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 lint: .venv/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Compiles the default stages' kernels on the core that mypy leaves idle. Otherwise each test worker would.
+kernels: .venv/.installed-test
+	OMP_NUM_THREADS=1 $(BIN)/python -c 'import htsdl; htsdl.Pipeline(7).fit(htsdl.example().until(60)).predict()'
 
 wheel: .venv/.installed-test
 	$(BIN)/python -m build --wheel

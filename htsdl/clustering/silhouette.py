@@ -26,9 +26,7 @@ def silhouette(distances: Tensor, labels: Tensor) -> float:
     return float((((without - within) / within.maximum(without)).nan_to_num() * (sizes[labels] > 1)).mean())
 
 
-def silhouette_by_level(
-    panel: Panel, clustering: Clustering, clusterer: Clusterer, sample: int = 500, seed: int = 0
-) -> pd.DataFrame:
+def silhouette_by_level(panel: Panel, clustering: Clustering, clusterer: Clusterer, sample: int = 500) -> pd.DataFrame:
     """`level`, `nodes`, `clusters` and `silhouette` for each level that the fitted `clusterer` has clustered.
 
     The silhouette is that of the nodes' own series, on a random `sample` of those that have data.
@@ -39,7 +37,7 @@ def silhouette_by_level(
             if (clusters := clustering[nodes.level]) is None:
                 continue
             chosen = nodes.observed.nonzero()[:, 0]
-            chosen = chosen[torch.from_numpy(np.random.default_rng(seed).permutation(len(chosen))[:sample])]
+            chosen = chosen[torch.from_numpy(np.random.default_rng(0).permutation(len(chosen))[:sample])]
             score = silhouette(clusterer.divergence.among(nodes.series[chosen]), clusters.labels.to(chosen)[chosen])
             level = panel.hierarchy.levels[nodes.level]
             rows.append((level.name, len(level), clusters.memberships.shape[1], score))

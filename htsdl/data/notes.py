@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 
 class Notes(list[str]):
@@ -18,7 +18,7 @@ class Notes(list[str]):
     def _add(self, level: int, text: str) -> None:
         if text not in self:
             self.append(text)
-            logger.log(level, "%s", text)
+            log.log(level, "%s", text)
 
 
 def few(items: Iterable[object], total: int | None = None, shown: int = 5) -> str:

@@ -31,8 +31,8 @@ class MintStores:
         hierarchy, known = panel.hierarchy, panel.until(panel.length - self.horizon)
         series = SeriesBatch.of(known.values, known.calendar)
         base = build("forecaster", self.forecaster).fit(series, self.horizon, runtime)
-        evidence = Evidence(base.residuals, known.values, deviation=base.deviation, past=base.past)
-        reconciliation = build("reconciler", self.reconciler).fit(hierarchy, evidence, runtime)
+        reconciler = build("reconciler", self.reconciler)
+        reconciliation = reconciler.fit(hierarchy, Evidence.of(base, known.values, reconciler), runtime)
         reconciled, rows = reconciliation(base.mean), {}
         for name, mean in (("base", base.mean), ("reconciled", reconciled)):
             gap = (mean - hierarchy.aggregate(mean[hierarchy.n_upper :])).abs()

@@ -12,6 +12,7 @@ from htsdl.errors import HtsdlError
 from htsdl.experiments.state_space_methods import PUBLISHED, approaches
 from htsdl.forecasting.protocol import SeriesBatch
 from htsdl.metrics.point import mape
+from htsdl.options import check_count
 from htsdl.pipeline.parts import build
 from htsdl.training.runtime import Runtime
 
@@ -40,8 +41,7 @@ class StateSpaceRolling:
 
     def __post_init__(self) -> None:
         for name in ("origins", "stride", "horizon", "window", "refit"):
-            if getattr(self, name) < 1:
-                raise HtsdlError(f"study.{name} must be 1 or more, not {getattr(self, name)!r}.")
+            check_count(f"study.{name}", getattr(self, name), 1)
 
     def run(self, read: Callable[[], Panel], runtime: Runtime) -> dict[str, pd.DataFrame]:
         panel, forecaster = read(), build("forecaster", self.forecaster)

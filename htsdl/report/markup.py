@@ -22,11 +22,11 @@ def tag(name: str, *children: str | None, **attributes: object) -> Markup:
     return Markup(f"<{name}{opening}>" if name in ("input", "wbr") else f"<{name}{opening}>{inner}</{name}>")
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]], names: int = 1, total: bool = False) -> Markup:
-    """The first `names` columns are text, and the others numbers. With `total`, the last row stands out."""
+def table(header: Sequence[str], rows: Iterable[Sequence[str]], total: bool = False) -> Markup:
+    """The first column is text, and the others numbers. With `total`, the last row stands out."""
 
     def row(cells: Sequence[str], kind: str) -> Markup:
-        return tag("tr", *(tag(kind if k < names else f"{kind}.number", cell) for k, cell in enumerate(cells)))
+        return tag("tr", *(tag(kind if k == 0 else f"{kind}.number", cell) for k, cell in enumerate(cells)))
 
     body = tag("tbody", *(row(cells, "td") for cells in rows))
     return tag("div.scroll", tag("table.total" if total else "table", tag("thead", row(header, "th")), body))
@@ -42,8 +42,8 @@ def breakable(name: str) -> Markup:
     return tag("span", first, *chain.from_iterable(("/", tag("wbr"), part) for part in rest))
 
 
-def switch(label: str, panels: Mapping[str, Markup], chosen: int = 0) -> Markup:
-    """Panels of which a menu shows one at a time."""
-    options = (tag("option", name, selected="" if k == chosen else None) for k, name in enumerate(panels))
-    bodies = (tag("div.panel", panel, hidden=None if k == chosen else "") for k, panel in enumerate(panels.values()))
+def switch(label: str, panels: Mapping[str, Markup]) -> Markup:
+    """Panels of which a menu shows one at a time, to begin with the first."""
+    options = (tag("option", name, selected="" if k == 0 else None) for k, name in enumerate(panels))
+    bodies = (tag("div.panel", panel, hidden=None if k == 0 else "") for k, panel in enumerate(panels.values()))
     return tag("div.switch", tag("label.menu", label, tag("select", *options)), *bodies)

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from htsdl.data.panel import Panel
-from htsdl.errors import HtsdlError, choices
+from htsdl.errors import HtsdlError
+from htsdl.options import check_choice
 from htsdl.pipeline.backtest import Backtest
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.pipeline import Pipeline
@@ -39,8 +40,7 @@ def plot(
     (the finest clustered one by default). `accuracy` sets errors and coverage beside seasonal naive, `changes` shows
     how far reconciliation moved each level, and `weights` is the heat map of SP.
     """
-    if not isinstance(kind, str) or kind not in KINDS:
-        raise HtsdlError(f"There is no plot {kind!r}. {choices(str(kind), KINDS)}")
+    check_choice("plot", kind, KINDS)
     takes = {"series": ("levels" if nodes is None else "nodes", "span"), "clusters": ("levels",)}.get(kind, ())
     for name, given in (("levels", levels is not None), ("nodes", nodes is not None), ("span", span != 1)):
         if given and name not in takes:

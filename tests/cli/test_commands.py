@@ -9,7 +9,7 @@ import yaml
 from htsdl import Pipeline, __version__, load, read
 from htsdl.cli.usage import COMMANDS
 
-QUICK = ["forecaster=seasonal_naive", "adapter=mix"]
+QUICK = ["forecaster=seasonal_naive", "adapter=mix", "report=false"]
 
 
 def snapshot(folder):
@@ -17,7 +17,7 @@ def snapshot(folder):
 
 
 def test_forecast_matches_python_and_leaves_nothing_else(htsdl, sales, keys):
-    printed = htsdl("forecast", *keys, "out=my results, v=2 [a]", "quantiles=[0.2,0.8]")
+    printed = htsdl("forecast", *keys, "out=my results, v=2 [a]", "quantiles=[0.2,0.8]", "report=false")
     out = Path("my results, v=2 [a]")
     expected = Pipeline(horizon=3).fit(read(sales, "store*dept", "date", "units")).predict().to_frame([0.2, 0.8])
     table = pd.read_csv(out / "forecast.csv")

@@ -44,8 +44,15 @@ def in_process(monkeypatch):
 
 
 def test_jobs_are_ranked_and_a_failure_loses_no_other(htsdl, sales, keys, in_process):
-    words = ["forecaster=naive,seasonal_naive", "horizon=0,7", "adapter=mix", "windows=1", "out=a ${b}, c"]
-    printed = htsdl("backtest", "-m", *keys[:-1], *words, status=1)
+    words = [
+        "forecaster=naive,seasonal_naive",
+        "horizon=0,7",
+        "adapter=mix",
+        "windows=1",
+        "report=false",
+        "out=a ${b}, c",
+    ]
+    printed = htsdl("backtest", "-m", *keys[:-1], *words, "report=false", status=1)
     out = Path("a ${b}, c")
     table = pd.read_csv(out / "sweep.csv")
     assert list(table["job"]) == [3, 1, 0, 2] and list(table["status"]) == ["done", "done", "failed", "failed"]

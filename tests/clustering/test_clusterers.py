@@ -1,7 +1,5 @@
 """What holds for every clusterer, and then what sets each apart."""
 
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -230,12 +228,3 @@ def test_assigning_what_does_not_match_says_why(planted):
         clusterer.assign(planted(structure="item"))
     with pytest.raises(HtsdlError, match="frequency"):
         clusterer.assign(replace(panel, calendar=replace(panel.calendar, freq="QS")))
-
-
-def test_the_default_loads_no_slow_library():
-    code = """import sys, htsdl
-from htsdl.clustering.multilevel import Multilevel
-from htsdl.training.runtime import Runtime
-assert sum(level is not None for level in Multilevel().fit(htsdl.example(), Runtime())) > 1
-assert not {"ot", "sklearn", "pytorch_lightning"} & set(sys.modules)"""
-    subprocess.run([sys.executable, "-c", code], check=True)

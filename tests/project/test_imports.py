@@ -1,4 +1,5 @@
 import ast
+import csv
 import os
 import subprocess
 import sys
@@ -60,10 +61,13 @@ def test_help_loads_nothing_heavy(tmp_path):
     assert not loaded_by(code, tmp_path) & {"torch", "numpy", "pandas", "hydra"}
 
 
-def test_the_default_forecast_loads_no_training_framework(tmp_path):
+def test_the_default_forecast_loads_no_slow_library(tmp_path):
     loaded = loaded_by("from htsdl.cli.main import main; assert main([]) == 0", tmp_path)
-    assert not loaded & {"pytorch_lightning", "lightning", "gluonts", "wandb", "statsforecast"}
-    assert {"forecast.csv", "clusters.csv", "model", "config.yaml"} <= set(os.listdir(tmp_path / "runs/forecast"))
+    assert not loaded & {"pytorch_lightning", "lightning", "gluonts", "wandb", "statsforecast", "ot", "sklearn"}
+    out = tmp_path / "runs/forecast"
+    assert {"forecast.csv", "clusters.csv", "model", "report.html", "config.yaml"} <= set(os.listdir(out))
+    with (out / "clusters.csv").open() as file:
+        assert len({row["level"] for row in csv.DictReader(file) if row["cluster"]}) > 1
 
 
 def test_kernels_find_a_cache_when_nothing_is_writable(monkeypatch):

@@ -59,7 +59,7 @@ def test_each_owner_is_reconciled_as_if_alone(cases, dates):
         np.testing.assert_allclose(together[own], cases.dense(base[own], alone, W), atol=1e-8)
 
 
-def test_the_notes_worked_example():
+def test_a_worked_example_of_three_nodes():
     hierarchy = Hierarchy.from_summing_matrix(np.array([[1, 1], [1, 0], [0, 1]]))
     SP = reconcile(np.eye(3), hierarchy, "wls_var", covariance=np.diag([2.0, 1, 1]))
     np.testing.assert_allclose(SP, np.array([[2, 2, 2], [1, 3, -1], [1, -1, 3]]) / 4, atol=1e-10)
