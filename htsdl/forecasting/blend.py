@@ -99,7 +99,7 @@ def _sample(level: Tensor, size: int) -> Tensor:
     """About `size` rows, shared evenly between the levels. The draw is fixed, so that fits repeat."""
     generator = torch.Generator().manual_seed(0)
     by_level = [torch.nonzero(level == each)[:, 0] for each in level.unique()]
-    drawn = []
+    drawn: list[Tensor] = []
     for done, rows in enumerate(sorted(by_level, key=len)):
         share = max((size - sum(map(len, drawn))) // (len(by_level) - done), 1)
         drawn.append(rows[torch.randperm(len(rows), generator=generator)[:share].to(rows.device)])

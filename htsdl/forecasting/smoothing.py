@@ -52,4 +52,5 @@ def smooth(
     returns = candidates.gamma * (1 - candidates.alpha) * (lags % observed.seasons.shape[2] == 0)
     response = candidates.alpha * (1 + candidates.beta * damping[:-1]) + returns
     impulse = torch.nn.functional.pad(weights @ response.T, (1, 0), value=1.0)
-    return Paths(*backend.combine(observed, candidates, weights, origins, damping), impulse)
+    fitted, paths = backend.combine(observed, candidates, weights, origins, damping)
+    return Paths(fitted, paths, impulse)
