@@ -44,14 +44,7 @@ def in_process(monkeypatch):
 
 
 def test_jobs_are_ranked_and_a_failure_loses_no_other(htsdl, sales, keys, in_process):
-    words = [
-        "forecaster=naive,seasonal_naive",
-        "horizon=0,7",
-        "adapter=mix",
-        "windows=1",
-        "report=false",
-        "out=a ${b}, c",
-    ]
+    words = ["forecaster=naive,seasonal_naive", "horizon=0,7", "adapter=mix", "windows=1", "out=a ${b}, c"]
     printed = htsdl("backtest", "-m", *keys[:-1], *words, "report=false", status=1)
     out = Path("a ${b}, c")
     table = pd.read_csv(out / "sweep.csv")
