@@ -6,7 +6,7 @@ data:
 study:
   _target_: htsdl.experiments.temporal_study.TemporalStudy
   period: 48
-  cycles: 28  # test days; the paper has 92
+  cycles: 21  # test days; the paper has 92
   refresh: 10  # days between estimates of the covariance, as in the paper
   series: null  # how many meters; null for all
   forecaster: blend

@@ -4,4 +4,8 @@ defaults:
   - temporal_table1
 study:
   series: 8
-  forecaster: tbats_ets
+  forecaster:
+    _target_: htsdl.forecasting.by_span.BySpan
+    # One form on four weeks, which fits in seconds. ARMA errors and the search over trends take many times as long.
+    fine: {_target_: htsdl.forecasting.tbats.Tbats, trend: false, arma: false, window: 1344}
+    coarse: {_target_: htsdl.forecasting.ets.ETS}

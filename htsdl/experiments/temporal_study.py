@@ -42,7 +42,7 @@ class TemporalStudy:
     """
 
     period: int = 48
-    cycles: int = 28
+    cycles: int = 21
     refresh: int = 10
     series: int | None = None
     forecaster: Any = "blend"

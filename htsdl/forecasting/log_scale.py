@@ -15,6 +15,7 @@ ZERO_SHARE = 0.1
 """A series that touches zero is first raised by this share of its mean size."""
 _MOST_VARIANCE = 4.0
 _HEADROOM = 3.0
+_LEAST_PAST = 30
 
 
 @dataclass
@@ -55,9 +56,23 @@ def _logs(series: SeriesBatch, shift: Tensor) -> SeriesBatch:
     return replace(series, values=torch.maximum(lifted, lowest.where(lowest.isfinite(), 1e-300)).log())
 
 
+def _variance_needed(past: PastForecasts | None, seen: Tensor) -> Tensor:
+    """`[series, 1]`: the variance under which the past forecasts add up to what happened, or infinity if they are few.
+
+    A model that takes noise for a random walk claims far more over a long horizon, and would multiply its forecasts.
+    """
+    if past is None:
+        return torch.full_like(seen[:, :1], torch.inf)
+    actual = past.actuals(seen)
+    known = actual.isfinite() & past.mean.isfinite()
+    happened, forecast = (each.where(known, -torch.inf).logsumexp((0, 2)) for each in (actual, past.mean))
+    return (2 * (happened - forecast)).where(known.sum((0, 2)) >= _LEAST_PAST, torch.inf)[:, None]
+
+
 def _restored(logs: BaseForecast, values: Tensor, seen: Tensor, shift: Tensor) -> BaseForecast:
     # A trend or a variance that runs away would be exponentiated, so both are bounded.
     variance = logs.deviation.square().clamp(max=_MOST_VARIANCE)
+    variance = torch.minimum(variance, torch.maximum(variance[:, :1], _variance_needed(logs.past, seen)))
     highest = seen.nan_to_num(-torch.inf).amax(1, keepdim=True) + _HEADROOM
 
     def mean(location: Tensor, spread: Tensor) -> Tensor:

@@ -55,12 +55,25 @@ def _estimate(task: Task, cycles: tuple[float, ...], window: int, trend: bool | 
     fitted = AutoTBATS(periods, use_boxcox=False, use_trend=trend, use_arma_errors=arma).fit((values - level) / size)
     names = {"transition": "F", "loading": "w_transpose", "gain": "g", "state": "seed_states"}
     system = {ours: np.array(fitted.model_[theirs], dtype=float).squeeze() for ours, theirs in names.items()}
+    errors = len(system["gain"]) - fitted.model_["p"] - fitted.model_["q"]
+    _stabilise(system, slice(errors - 2 * int(np.sum(fitted.model_["k_vector"])), errors), len(values))
     return system | {
         "level": level,
         "size": size,
         "first_date": task.first_date,
         "skipped": len(task.values) - len(values),
     }
+
+
+def _stabilise(system: dict[str, np.ndarray], seasons: slice, length: int) -> None:
+    """Freeze the seasons and bound the other gains, if the filter's errors would double within `length` steps.
+
+    The estimator admits roots a little outside the unit circle, which do no harm until the filter runs on newer data.
+    """
+    transition, gain = system["transition"], system["gain"]
+    if np.abs(np.linalg.eigvals(transition - np.outer(gain, system["loading"]))).max() > 2 ** (1 / length):
+        gain[seasons] = transition[seasons, seasons.stop :] = 0.0
+        gain[: seasons.start] = gain[: seasons.start].clip(0, 1)
 
 
 def _forecast(task: Task, cycles: tuple[float, ...], window: int, trend: bool | None, arma: bool) -> Outcome:

@@ -113,8 +113,9 @@ class SpanModels:
         rows = slice(hierarchy.n_upper if sparse else 0, None)
         hierarchies = TemporalHierarchies(self.spans, hierarchy.ids[rows])
         time = AlongTime(hierarchies, {span: bases[span].base.select(rows) for span in bases}, panel.values[rows])
-        along = prepared(self.along, hierarchies.hierarchy, time.evidence(self.along))
-        means, pasts = time.reconciled(along, floor), time.reconciled_past(self.along, floor)
+        by_cycle = time.evidence(self.along)
+        along = prepared(self.along, hierarchies.hierarchy, by_cycle)
+        means, pasts = time.reconciled(along, floor), time.reconciled_past(self.along, by_cycle, floor)
         if sparse:
             means = {1: hierarchy.aggregate(means[1])}
             pasts = {span: replace(past, mean=_summed_past(panel, past.mean)) for span, past in pasts.items()}
@@ -165,8 +166,9 @@ def _check_history(panel: Panel, spans: tuple[int, ...]) -> None:
     if spans[0] <= longest:
         return
     period = next(span for span in spans if span <= longest)
-    remedy = f"temporal={[span for span in spans[::-1] if period % span == 0]}" if period > 1 else "no temporal"
+    fitting = [span for span in spans[::-1] if period % span == 0] if period > 1 else [1, longest]
+    remedy = f", or use spans of up to {longest:,}, such as temporal={fitting}" if longest > 1 else ""
     raise HtsdlError(
         f"The history has {panel.length:,} steps, but a span of {spans[0]:,} needs {LEAST_HISTORY} whole blocks, or "
-        f"{LEAST_HISTORY * spans[0]:,} steps. Give more history, or use spans of up to {longest:,}, as with {remedy}."
+        f"{LEAST_HISTORY * spans[0]:,} steps. Give more history{remedy}."
     )

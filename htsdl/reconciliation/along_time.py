@@ -7,6 +7,7 @@ finest span across nodes afterwards, and summing it again, makes forecasts add u
 from __future__ import annotations
 
 import copy
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,9 +21,12 @@ from htsdl.forecasting.protocol import BaseForecast, PastForecasts
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.hierarchy.temporal import TemporalHierarchies
 from htsdl.reconciliation.bottom_up import BottomUp, Unreconciled
+from htsdl.reconciliation.minimum_trace import SampleMinT
 from htsdl.reconciliation.protocol import Evidence, Reconciliation
 from htsdl.reconciliation.samples import point_forecast
 from htsdl.reconciliation.sparse_fused import SparseFused, folds
+
+log = logging.getLogger(__name__)
 
 LEAST_CYCLES = 6
 """With fewer past errors than this, a node's variance is the forecaster's own."""
@@ -83,6 +87,14 @@ class AlongTime:
     def evidence(self, reconciler: Any) -> Evidence:
         """Columns of the history and the residuals are cycles."""
         known = self._evidence
+        blocks = self.hierarchies.hierarchy.n_nodes // len(self.hierarchies.ids)
+        if type(reconciler) is SampleMinT and known.residuals is not None and known.residuals.shape[1] <= blocks:
+            log.warning(
+                "A sample covariance of %d blocks needs more past cycles than that, so the spans are weighed by their "
+                "forecast variances. mint_block makes use of fewer cycles.",
+                blocks,
+            )
+            return replace(known, residuals=known.residuals * torch.nan)
         if getattr(reconciler, "needs_step_covariance", False) and known.deviation is not None:
             return replace(known, step_covariance=torch.diag_embed(known.deviation.square()))
         return known
@@ -114,12 +126,11 @@ class AlongTime:
         given = self.mean if mean is None else mean
         return self.hierarchies.split(point_forecast(reconciliation, self.hierarchies.hierarchy, given, floor))
 
-    def reconciled_past(self, reconciler: Any, floor: bool) -> dict[int, PastForecasts]:
+    def reconciled_past(self, reconciler: Any, evidence: Evidence, floor: bool) -> dict[int, PastForecasts]:
         """The latest past forecasts of each span, each reconciled by weights that have not seen its errors."""
-        evidence, parts = self.evidence(reconciler), []
         if evidence.past is None or evidence.residuals is None:
             return {}
-        hierarchy, period = self.hierarchies.hierarchy, self.hierarchies.period
+        hierarchy, period, parts = self.hierarchies.hierarchy, self.hierarchies.period, []
         for columns, rest in folds(evidence.residuals, len(evidence.past.origins), _CALIBRATION_CYCLES, LEAST_CYCLES):
             base = evidence.past.mean[columns]
             reconciliation = reconciler.prepare(hierarchy, replace(evidence, residuals=rest))
