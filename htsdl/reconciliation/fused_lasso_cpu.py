@@ -5,12 +5,12 @@ equal values, with exact zeros between them. While the runs and all signs stay, 
 inverse Hessian changes by rank one as a run appears, splits, merges or vanishes. An infinite weight is never released.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
-_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 _REFINEMENTS = 3
 
 

@@ -118,7 +118,7 @@ class SparseFused:
             problems = Problems.of(layout, covariance)
             cases.append((problems.hessian, problems.mint(-errors), errors))
         gain = sum((target @ hessian * target).sum((1, 2)) for hessian, target, _ in cases) / layout.summing.shape[1]
-        gain = gain / sum(errors.any(2).sum(1) for _, _, errors in cases).clamp(min=1)
+        gain = gain / torch.cat([errors.any(2) for _, _, errors in cases], 1).sum(1).clamp(min=1)
         unit[:, [self.lasso is None, self.fusion is None]] = gain[:, None]
         candidates = (grid * unit[:, None]).nan_to_num(0.0, np.inf)
         return candidates[torch.arange(len(unit)), _losses(layout, cases, candidates).argmin(1)]
@@ -138,7 +138,7 @@ def folds(residuals: Tensor, available: int, wanted: int, least: int) -> Iterato
 def _losses(layout: "Layout", cases: list[tuple[Tensor, Tensor, Tensor]], candidates: Tensor) -> Tensor:
     """`[series, candidate]`: the squared errors of each level as a share of the base forecasts', summed over levels."""
     n_bottom, same_level = layout.summing.shape[1], (layout.level[:, None] == layout.level).double()
-    base = sum(errors.square().sum(1) for _, _, errors in cases) @ same_level
+    base = torch.stack([errors.square().sum(1) for _, _, errors in cases]).sum(0) @ same_level
     weight = torch.where(base > 0, 1 / base, 0.0)
     losses = candidates.new_zeros(candidates.shape[:2])
     for hessian, target, errors in cases:
