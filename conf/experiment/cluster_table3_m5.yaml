@@ -14,4 +14,6 @@ study:
   depth: 3
   forecasters: [lstnet, deepar]
   adapter: finetune # mix is the paper's Eq. 7 alone
+  # Items that lie dormant through the validation span and then sell again throw mint_shrink far off.
+  reconciler: mint_robust
   origins: null # every test date

@@ -9,4 +9,5 @@ study:
   depth: 2
   forecasters: [lstnet, deepar]
   adapter: finetune # mix is the paper's Eq. 7 alone
+  reconciler: mint_shrink
   origins: null # every test date

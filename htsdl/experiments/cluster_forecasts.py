@@ -70,6 +70,7 @@ class OneHierarchy:
     depth: int
     forecasters: Sequence[str] = ("lstnet", "deepar")
     adapter: str = "finetune"
+    reconciler: str = "mint_shrink"
     origins: int | None = None
 
     def __post_init__(self) -> None:
@@ -83,12 +84,19 @@ class OneHierarchy:
     def run(self, read: Callable[[], Panel], runtime: Runtime) -> dict[str, pd.DataFrame]:
         panel, rows = read(), []
         shown = [panel.hierarchy.level_index(name) for name in self.levels]
+        dates = _test_dates(panel, self.origins)
+        naive = _mase(panel, dates, panel.values[:, [date - 1 for date in dates]])
         for name, clustered in track([(name, each) for name in self.forecasters for each in (False, True)], "Table 3"):
             clusterer = Multilevel(depth=self.depth, min_nodes=10) if clustered else Unclustered()
-            scores, seconds = one_step_trial(panel, clusterer, name, self.adapter, runtime, self.origins)
+            scores, seconds = one_step_trial(
+                panel, clusterer, name, self.adapter, runtime, self.origins, self.reconciler
+            )
             for level, paper in zip(shown, TABLE_3[self.paper][name, clustered]):
                 row = {"forecaster": name, "clustered": clustered, "level": panel.hierarchy.levels[level].name}
-                rows.append(row | {"mase": scores[level], "paper_mase": paper, "cpu_seconds": seconds})
+                rows.append(
+                    row
+                    | {"mase": scores[level], "paper_mase": paper, "naive_mase": naive[level], "cpu_seconds": seconds}
+                )
         return {"mase": pd.DataFrame(rows)}
 
 
@@ -148,28 +156,46 @@ class ManyHierarchies:
 
 
 def one_step_trial(
-    panel: Panel, clusterer: Any, forecaster: Any, adapter: str, runtime: Runtime, count: int | None
+    panel: Panel,
+    clusterer: Any,
+    forecaster: Any,
+    adapter: str,
+    runtime: Runtime,
+    count: int | None,
+    reconciler: str = "mint_shrink",
 ) -> tuple[list[float], float]:
     """Each level's MASE over `count` dates of the test span, and the processor seconds that the fit took."""
     test, forecaster = round(0.8 * panel.length), build("forecaster", forecaster)
     if isinstance(forecaster, NeuralForecaster):
         forecaster = replace(forecaster, validation=test - round(0.6 * panel.length), refit=False)
     options: dict[str, Any] = {"trainer": runtime.trainer, "logger": runtime.logger, "workdir": runtime.workdir}
-    pipeline = Pipeline(1, clusterer, forecaster, adapter, "mint_shrink", seed=runtime.seed, **options)
+    pipeline = Pipeline(1, clusterer, forecaster, adapter, reconciler, seed=runtime.seed, **options)
     start = time.process_time()
-    base = pipeline.fit(panel.until(test)).predict().base
+    history = panel.until(test)
+    base = pipeline.fit(history).predict().base
     seconds = time.process_time() - start
 
-    origins = np.unique(np.linspace(test, panel.length - 1, count or panel.length - test).round().astype(int)).tolist()
+    origins = _test_dates(panel, count)
     panel = panel.to(base.mean.device)
     for network in (pipeline.forecaster, getattr(pipeline.forecaster, "members_", None)):
         if isinstance(network, NeuralForecaster):
             # Only means are wanted from here on, and the held-out errors are nearly all of a forecast's cost.
             network.held_out_ = 1
     means = torch.cat([_base_mean(pipeline, panel.until(origin)) for origin in origins], 1)
-    reconciled = pipeline.reconciler.prepare(panel.hierarchy, Evidence(base.residuals, deviation=base.deviation))(means)
-    scores = 100 * mase(panel.values[:, origins], reconciled, panel.values[:, :test])
-    return [float(scores[level.nodes].nanmean()) for level in panel.hierarchy.levels], seconds
+    evidence = Evidence(base.residuals, history.values.to(means.device), deviation=base.deviation, past=base.past)
+    reconciliation = pipeline.reconciler.prepare(panel.hierarchy, evidence)
+    reconciled = reconciliation(means.T[..., None])[..., 0].T
+    return _mase(panel, origins, reconciled), seconds
+
+
+def _test_dates(panel: Panel, count: int | None) -> list[int]:
+    test = round(0.8 * panel.length)
+    return np.unique(np.linspace(test, panel.length - 1, count or panel.length - test).round().astype(int)).tolist()
+
+
+def _mase(panel: Panel, origins: list[int], forecasts: torch.Tensor) -> list[float]:
+    scores = 100 * mase(panel.values[:, origins], forecasts, panel.values[:, : origins[0]])
+    return [float(scores[level.nodes].nanmean()) for level in panel.hierarchy.levels]
 
 
 def _base_mean(pipeline: Pipeline, history: Panel) -> torch.Tensor:

@@ -167,7 +167,7 @@ class NeuralForecaster:
             trainer = replace(runtime.trainer, max_steps=max(1, min(self.budget_, runtime.trainer.max_steps // 2)))
             self.members_ = replace(self, passes=None)
             self.members_.learn(members, horizon, replace(runtime, trainer=trainer), start=self)
-        return self.members_ and self.members_.predict(members, horizon)
+        return self.members_.predict(members, horizon) if self.members_ else None
 
     @torch.no_grad()
     def follow_the_mean(self, series: SeriesBatch) -> None:
@@ -175,7 +175,7 @@ class NeuralForecaster:
         layout, length = self.layout, series.values.shape[1]
         network, cutter = self.network(self.weights_).to(series.values.device), self.cutter(series, layout.horizon)
         sampled, single = (_at(network, cutter, [length - self.held_out_], layout.horizon, n) for n in (self.paths_, 1))
-        network.widening += (sampled.deviation / single.deviation)[0].log().nanmedian(0).values.nan_to_num(0.0)
+        network.widening.add_((sampled.deviation / single.deviation)[0].log().nanmedian(0).values.nan_to_num(0.0))
         self.weights_ = self.held_out_weights_ = weights_of(network)
         self.paths_ = 1
 
@@ -228,7 +228,7 @@ class NeuralForecaster:
             forecasts.append(_at(network, cutter, origins, horizon, min(2, self.paths_)).mean)
         shares = torch.linspace(0, 1, 5).to(series.values)
         actual = PastForecasts(tuple(origins), forecasts[0]).actuals(series.values)
-        errors = (actual - torch.lerp(*forecasts, shares[:, None, None, None])).nan_to_num(0.0)
+        errors = (actual - forecasts[0].lerp(forecasts[1], shares[:, None, None, None])).nan_to_num(0.0)
         score = torch.zeros_like(shares)
         for level in series.level.unique():
             own, size = errors[:, :, series.level == level], actual[:, series.level == level].abs().nansum()

@@ -44,7 +44,7 @@ class Batches(torch.utils.data.Dataset[Shard]):
 
     def __getitem__(self, step: int) -> Shard:
         positions = torch.from_numpy(self._positions(step))
-        own = positions[self.rank :: self.world_size]
+        own = positions[self.rank :: self.world_size].contiguous()
         if not len(own):
             # An idle rank must still join the all-reduce, so it computes an example that counts for nothing.
             return Shard(self.examples[positions[:1]], 0.0)

@@ -39,7 +39,7 @@ class TrainingModule(pl.LightningModule):
         self.network, self.schedule, self.steps, self.seed, self.name = network, schedule, steps, seed, name
         self.journal, self.checkpoints = journal, checkpoints
         self.history = History()
-        self.weights = [weight for weight in network.parameters() if weight.requires_grad]
+        self.weights: list[Tensor] = [weight for weight in network.parameters() if weight.requires_grad]
         self.averages = [weight.detach().clone() for weight in self.weights] if schedule.average else []
         self.best: dict[str, Tensor] | None = None
         self.optimizer_state: dict[str, Any] | None = None
