@@ -13,6 +13,7 @@ from htsdl.errors import HtsdlError
 from htsdl.hierarchy.formula import parse_structure
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.hierarchy.temporal import TemporalHierarchies
+from htsdl.options import check_count
 from htsdl.pipeline.parts import build
 from htsdl.pipeline.pipeline import Pipeline
 from htsdl.pipeline.span_scores import SpanWindow, span_scores
@@ -49,9 +50,9 @@ class TemporalStudy:
     clusterer: Any = "none"
 
     def __post_init__(self) -> None:
-        for name in ("period", "cycles", "refresh", "series"):
-            if (value := getattr(self, name)) is not None and value < 1:
-                raise HtsdlError(f"study.{name} must be 1 or more, not {value!r}.")
+        for name in ("period", "cycles", "refresh"):
+            check_count(f"study.{name}", getattr(self, name), 1)
+        check_count("study.series", self.series, 1, None)
 
     def run(self, read: Callable[[], Panel], runtime: Runtime) -> dict[str, pd.DataFrame]:
         panel = _independent(read(), self.series).to(runtime.trainer.device())

@@ -6,6 +6,7 @@ from typing import Any
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.log_scale import LogScale
 from htsdl.forecasting.protocol import BaseForecast, SeriesBatch
+from htsdl.options import check_count
 from htsdl.training.runtime import Runtime
 
 
@@ -22,8 +23,7 @@ class BySpan:
     log: bool = True
 
     def __post_init__(self) -> None:
-        if self.finest < 0:
-            raise HtsdlError(f"finest must be a number of spans, zero or more, not {self.finest!r}.")
+        check_count("forecaster.finest", self.finest, 0)
         for name in ("fine", "coarse"):
             if not hasattr(part := getattr(self, name), "predict"):
                 raise HtsdlError(f"{name} must be a forecaster, or a mapping with its _target_, not {part!r}.")

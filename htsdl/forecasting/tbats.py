@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from htsdl.errors import HtsdlError
-from htsdl.forecasting.per_series import Outcome, Task, forecast_each, interpolated
+from htsdl.forecasting.per_series import Outcome, PerSeries, Task, forecast_each, interpolated
 from htsdl.forecasting.protocol import BaseForecast, SeriesBatch, validation_origins
-from htsdl.training.runtime import Runtime
+from htsdl.options import check_count
 
 
 @dataclass
-class Tbats:
+class Tbats(PerSeries):
     """Trigonometric seasons, a trend and ARMA errors, estimated on the latest `window` dates in `jobs` processes.
 
     `trend` is chosen by AIC unless given, as are the harmonics and, with `arma`, the errors' orders. Unlike
@@ -28,15 +27,7 @@ class Tbats:
     models_: dict[str, Any] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
-        if isinstance(self.window, bool) or not isinstance(self.window, int) or self.window < 10:
-            raise HtsdlError(f"The window must be a whole number of dates, 10 or more, not {self.window!r}.")
-
-    def fit(self, series: SeriesBatch, horizon: int, runtime: Runtime) -> BaseForecast:
-        forecast, self.models_ = self._run(series, horizon, {})
-        return forecast
-
-    def predict(self, series: SeriesBatch, horizon: int) -> BaseForecast:
-        return self._run(series, horizon, self.models_)[0]
+        check_count("window", self.window, 10)
 
     def _run(self, series: SeriesBatch, horizon: int, known: dict[str, Any]) -> tuple[BaseForecast, dict[str, Any]]:
         cycles = series.calendar.cycles or (series.calendar.season,)

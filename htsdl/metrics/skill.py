@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-_DRAWS_A_CHUNK = 2**22
+_RESAMPLES = 1000
+_CHUNK_CELLS = 2**22
 
 
 def skill(actual: Tensor, forecast: Tensor, benchmark: Tensor) -> Tensor:
@@ -12,14 +13,14 @@ def skill(actual: Tensor, forecast: Tensor, benchmark: Tensor) -> Tensor:
     return (100 * (1 - own / theirs)).where(theirs > 1e-20 * actual.square().nansum((0, 2)), torch.nan)
 
 
-def mean_and_error(scores: Tensor, seed: int = 0, resamples: int = 1000) -> tuple[float, float]:
+def mean_and_error(scores: Tensor, seed: int = 0) -> tuple[float, float]:
     """The mean of the finite `scores` `[series]`, and its standard error by a bootstrap over the series."""
     scores = scores[scores.isfinite()].cpu()
     if len(scores) < 2:
         return float(scores.mean()), torch.nan
-    generator, size = torch.Generator().manual_seed(seed), max(1, _DRAWS_A_CHUNK // len(scores))
+    generator, size = torch.Generator().manual_seed(seed), max(1, _CHUNK_CELLS // len(scores))
     means = [
-        scores[torch.randint(len(scores), (min(size, resamples - done), len(scores)), generator=generator)].mean(1)
-        for done in range(0, resamples, size)
+        scores[torch.randint(len(scores), (min(size, _RESAMPLES - done), len(scores)), generator=generator)].mean(1)
+        for done in range(0, _RESAMPLES, size)
     ]
     return float(scores.mean()), float(torch.cat(means).std())

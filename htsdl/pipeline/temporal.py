@@ -121,8 +121,7 @@ class SpanModels:
             pasts = {span: replace(past, mean=_summed_past(panel, past.mean)) for span, past in pasts.items()}
 
         base = replace(bases[1].base, mean=means[1], past=pasts.get(1))
-        steps = base.step_covariance() if getattr(self.across, "needs_step_covariance", False) else None
-        evidence = Evidence(base.residuals, panel.values, None, steps, base.deviation, base.past)
+        evidence = Evidence.of(base, panel.values, self.across)
         across = prepared(self.across, hierarchy, evidence)
         means[1] = point_forecast(across, hierarchy, base.mean, floor)
         if not isinstance(across, Identity):

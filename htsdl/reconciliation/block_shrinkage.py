@@ -10,7 +10,15 @@ from torch import Tensor
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.blocks import Blocks
 from htsdl.hierarchy.hierarchy import Hierarchy
-from htsdl.reconciliation.covariance import LEAST_SHRINKAGE, Covariance, completed, standardise
+from htsdl.options import check_share
+from htsdl.reconciliation.covariance import (
+    LEAST_SHRINKAGE,
+    Covariance,
+    completed,
+    drop_chance_correlations,
+    pair_sums,
+    standardise,
+)
 from htsdl.reconciliation.minimum_trace import ShrunkMinT
 from htsdl.reconciliation.protocol import Evidence
 
@@ -31,20 +39,21 @@ class BlockMinT(ShrunkMinT):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.within is not None and not (isinstance(self.within, int | float) and 0 <= self.within <= 1):
-            raise HtsdlError(f"within must lie between 0 and 1, not {self.within!r}. Omit it to estimate it.")
+        if self.within is not None:
+            check_share("reconciler.within", self.within)
 
     def covariance(self, hierarchy: Hierarchy, evidence: Evidence) -> Covariance:
         if evidence.covariance is not None:
             return super().covariance(hierarchy, evidence)
         unit, variance, observed = standardise(self.residuals(evidence), self.centre)
         variance = completed(variance, hierarchy, evidence.deviation)
+        drop_chance_correlations(unit, variance, observed, hierarchy)
         owner, n_levels = hierarchy.owner, len(hierarchy.levels)
         block = owner * n_levels + hierarchy.level_of
         if (entries := int(np.square(np.bincount(block)).sum())) > _MOST_ENTRIES:
             raise HtsdlError(f"A covariance with a full block for each level has {entries:,} entries. Use mint_shrink.")
-        whole = _pair_sums(unit, owner, int(owner.max()) + 1)
-        inside = _pair_sums(unit, block, whole.shape[1] * n_levels).unflatten(1, (-1, n_levels)).sum(2)
+        whole = _sums_by_group(unit, owner, int(owner.max()) + 1)
+        inside = _sums_by_group(unit, block, whole.shape[1] * n_levels).unflatten(1, (-1, n_levels)).sum(2)
         index = torch.from_numpy(owner).to(unit.device)
         count = (unit.new_zeros(whole.shape[1], unit.shape[1]).index_add(0, index, observed.double()) > 0).sum(1)
         between = _intensity(whole - inside, count, self.intensity)
@@ -54,13 +63,11 @@ class BlockMinT(ShrunkMinT):
         return Covariance(within * variance, unit * ((1 - between) * variance).sqrt()[:, None], target)
 
 
-def _pair_sums(unit: Tensor, group: np.ndarray, n_groups: int) -> Tensor:
-    """`[2, group]`: over a group's pairs of distinct rows, the squared correlations and their summands' squares."""
+def _sums_by_group(unit: Tensor, group: np.ndarray, n_groups: int) -> Tensor:
+    """`[2, group]`: the `pair_sums` of each group's rows."""
     blocks, sums = Blocks(group, np.bincount(group, minlength=n_groups), unit.device), unit.new_zeros(2, n_groups)
     for groups, z in zip(blocks.owners, blocks.pack(unit)):
-        gram, squares = z @ z.mT if z.shape[1] < z.shape[2] else z.mT @ z, z.square()
-        sums[0, groups] = gram.square().sum((1, 2)) - squares.sum(2).square().sum(1)
-        sums[1, groups] = squares.sum(1).square().sum(1) - squares.square().sum((1, 2))
+        sums[:, groups] = torch.stack(pair_sums(z))
     return sums
 
 

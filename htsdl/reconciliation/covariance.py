@@ -158,11 +158,15 @@ def shrinkage_intensity(unit: Tensor, observed: Tensor, owner: np.ndarray) -> Te
     intensity = unit.new_ones(len(sizes))
     for owners, z, seen in zip(blocks.owners, blocks.pack(unit), blocks.pack(observed)):
         n = seen.view(torch.uint8).amax(1).sum(1).double()
-        gram = z @ z.mT if z.shape[1] < z.shape[2] else z.mT @ z
-        squares = z.square()
-        correlation = gram.square().sum((1, 2)) - squares.sum(2).square().sum(1)
-        products = squares.sum(1).square().sum(1) - squares.square_().sum((1, 2))
+        correlation, products = pair_sums(z)
         ratio = (n * products - correlation) / ((n - 1) * correlation)
         # Two dates correlate every pair perfectly, with no variance to show for it.
         intensity[torch.from_numpy(owners)] = torch.where((n > 2) & (correlation > 1e-12), ratio.clamp(0, 1), 1.0)
     return intensity
+
+
+def pair_sums(z: Tensor) -> tuple[Tensor, Tensor]:
+    """Over the pairs of distinct rows of `[group, row, time]`, the squared correlations and their summands' squares."""
+    gram, squares = z @ z.mT if z.shape[1] < z.shape[2] else z.mT @ z, z.square()
+    correlation = gram.square().sum((1, 2)) - squares.sum(2).square().sum(1)
+    return correlation, squares.sum(1).square().sum(1) - squares.square_().sum((1, 2))

@@ -140,7 +140,7 @@ def test_variances_use_each_series_own_count(cases):
     assert np.abs(result - base)[5].min() > 1e-4
 
 
-@pytest.mark.parametrize("method", ["mint_shrink", "mint_sample", "mint_robust"])
+@pytest.mark.parametrize("method", ["mint_shrink", "mint_sample", "mint_robust", "mint_block"])
 @pytest.mark.parametrize(("count", "size"), [(60, 1e-14), (3, 1e-4)])
 def test_a_nearly_exact_branch_that_does_not_add_up_disturbs_no_other(cases, method, count, size):
     hierarchy, branch = cases.tree(), [2, 6, 7, 8]
