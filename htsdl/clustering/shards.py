@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import torch.distributed as dist
 from torch import Tensor
 
+from htsdl.training.ranks import in_group, rank, world_size
+
 
 @dataclass(frozen=True)
 class Shards:
@@ -21,7 +23,7 @@ class Shards:
     @classmethod
     def of_group(cls) -> Shards:
         """The default process group if one is up, and otherwise this process alone."""
-        return cls(dist.get_rank(), dist.get_world_size()) if dist.is_available() and dist.is_initialized() else cls()
+        return cls(rank(), world_size()) if in_group() else cls()
 
     def rows(self, count: int) -> slice:
         return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from htsdl.forecasting.neural import NeuralForecaster
 from htsdl.forecasting.windows import Layout
-from htsdl.training.runtime import check_counts
+from htsdl.options import check_count
 
 if TYPE_CHECKING:
     from htsdl.forecasting.network import Network
@@ -24,7 +24,8 @@ class DeepAR(NeuralForecaster):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_counts("forecaster", layers=self.layers, paths=self.paths)
+        for name in ("layers", "paths"):
+            check_count(f"forecaster.{name}", getattr(self, name), 1)
 
     def _extent(self, season: int, horizon: int, length: int) -> tuple[int, int]:
         context = self.context or max(min(season, 56) * -(-12 // season), min(horizon, 28))

@@ -10,7 +10,7 @@ from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
 from htsdl.forecasting.windows import WindowCutter, Windows
 
 NORMAL_DECILE = 1.2815515655446004
-_STEPS_A_CHUNK = 2**15
+_CHUNK_STEPS = 2**15
 
 
 class Moments(NamedTuple):
@@ -32,7 +32,7 @@ def at_origins(
     columns = torch.tensor(list(origins), dtype=torch.long, device=device)
     started = (cutter.count[:, columns].T > 0).nonzero()
     result = torch.full((2, len(columns), len(cutter.count), steps), torch.nan, dtype=torch.float64, device=device)
-    size = max(1, _STEPS_A_CHUNK * (1 if device.type == "cpu" else 16) // cost)
+    size = max(1, _CHUNK_STEPS * (1 if device.type == "cpu" else 16) // cost)
     for start in range(0, len(started), size):
         which, rows = started[start : start + size].T
         result[:, which, rows] = torch.stack(forecast(cutter(rows, columns[which]), which, rows))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from htsdl.forecasting.neural import NeuralForecaster
 from htsdl.forecasting.windows import Layout
-from htsdl.training.runtime import check_counts
+from htsdl.options import check_count
 
 if TYPE_CHECKING:
     from htsdl.forecasting.network import Network
@@ -26,7 +26,8 @@ class LSTNet(NeuralForecaster):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_counts("forecaster", channels=self.channels, kernel_size=self.kernel_size, skip_size=self.skip_size)
+        for name in ("channels", "kernel_size", "skip_size"):
+            check_count(f"forecaster.{name}", getattr(self, name), 1)
 
     def _extent(self, season: int, horizon: int, length: int) -> tuple[int, int]:
         context = self.context or season * max(2, -(-min(max(12, 3 * horizon), 24) // season))

@@ -12,13 +12,14 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from htsdl.errors import HtsdlError, choices
+from htsdl.errors import HtsdlError
 from htsdl.forecasting.held_out import Moments, at_origins, base_forecast
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch, validation_origins
 from htsdl.forecasting.transfer import Transferable
 from htsdl.forecasting.windows import Layout, WindowCutter, WindowExamples, Windows
+from htsdl.options import check_choice, check_count, check_number
 from htsdl.training.ranks import from_rank_zero
-from htsdl.training.runtime import Runtime, check_counts
+from htsdl.training.runtime import Runtime
 from htsdl.training.train import Schedule, seeded, train
 
 if TYPE_CHECKING:
@@ -70,20 +71,17 @@ class NeuralForecaster:
     paths_: int = field(default=1, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        check_counts("forecaster", hidden_size=self.hidden_size, batch_size=self.batch_size, patience=self.patience)
-        check_counts("forecaster", 2, context=self.context)
-        check_counts("forecaster", 0, validation=self.validation, max_members=self.max_members)
-        if self.distribution not in _DISTRIBUTIONS:
-            known = choices(str(self.distribution), _DISTRIBUTIONS)
-            raise HtsdlError(f"forecaster.distribution cannot be {self.distribution!r}. {known}")
-        for name, valid, remedy in (
-            ("dropout", 0 <= self.dropout < 1, "at least 0 and below 1"),
-            ("learning_rate", self.learning_rate > 0, "above 0"),
-            ("weight_decay", self.weight_decay >= 0, "0 or more"),
-            ("passes", self.passes is None or self.passes > 0, "above 0"),
-        ):
-            if not valid:
-                raise HtsdlError(f"forecaster.{name} must be {remedy}, not {getattr(self, name)!r}.")
+        for name, least in (("hidden_size", 1), ("batch_size", 1), ("patience", 1), ("max_members", 0)):
+            check_count(f"forecaster.{name}", getattr(self, name), least)
+        check_count("forecaster.context", self.context, 2, None)
+        check_count("forecaster.validation", self.validation, 0, None)
+        check_choice("forecaster.distribution", self.distribution, _DISTRIBUTIONS)
+        check_number("forecaster.learning_rate", self.learning_rate, 0)
+        check_number("forecaster.weight_decay", self.weight_decay, 0, inclusive=True)
+        if self.passes is not None:
+            check_number("forecaster.passes", self.passes, 0)
+        if not 0 <= self.dropout < 1:
+            raise HtsdlError(f"forecaster.dropout must be at least 0 and below 1, not {self.dropout!r}.")
 
     def fit(self, series: SeriesBatch, horizon: int, runtime: Runtime) -> BaseForecast:
         self.learn(series, horizon, runtime)

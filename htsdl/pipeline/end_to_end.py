@@ -10,13 +10,14 @@ import torch
 from htsdl.clustering.levelwise import Levelwise
 from htsdl.clustering.unclustered import Unclustered
 from htsdl.data.panel import Panel
-from htsdl.errors import HtsdlError, choices
+from htsdl.errors import HtsdlError
 from htsdl.forecasting.cluster_means import cluster_means
 from htsdl.forecasting.member_network import LearnedAdapter
 from htsdl.forecasting.neural import NeuralForecaster, weights_of
+from htsdl.options import check_choice, check_count, check_number
 from htsdl.pipeline.chain import Chain
 from htsdl.reconciliation.learned import Learned
-from htsdl.training.runtime import Runtime, check_counts
+from htsdl.training.runtime import Runtime
 from htsdl.training.train import Schedule, seeded, train
 
 _LOSSES = ("crps", "squared_error")
@@ -43,12 +44,11 @@ class EndToEnd:
     validation_: list[tuple[int, float]] = field(default_factory=list, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        if self.loss not in _LOSSES:
-            raise HtsdlError(f"end_to_end.loss cannot be {self.loss!r}. {choices(str(self.loss), _LOSSES)}")
-        check_counts("end_to_end", steps=self.steps, batch_size=self.batch_size, hidden_size=self.hidden_size)
+        check_choice("end_to_end.loss", self.loss, _LOSSES)
+        for name in ("steps", "batch_size", "hidden_size"):
+            check_count(f"end_to_end.{name}", getattr(self, name), 1)
         for name in ("learning_rate", "base_weight", "clustering_weight"):
-            if not getattr(self, name) >= 0:
-                raise HtsdlError(f"end_to_end.{name} must be 0 or more, not {getattr(self, name)!r}.")
+            check_number(f"end_to_end.{name}", getattr(self, name), 0, inclusive=True)
 
     def fit(
         self, panel: Panel, horizon: int, clusterer: Any, forecaster: Any, reconciler: Any, runtime: Runtime

@@ -96,11 +96,11 @@ _current: ContextVar[Journal | None] = ContextVar("journal", default=None)
 
 @contextmanager
 def open_journal(
-    runtime: Runtime, config: Mapping[str, Any] | None = None, group: str | None = None, name: str | None = None
+    runtime: Runtime, config: Mapping[str, Any] | None = None, name: str | None = None
 ) -> Iterator[Journal]:
     """The run's journal. The outermost call starts and ends it, and calls inside that one share it.
 
-    `group` gathers a sweep's runs and `name` labels this one, unless the logger has its own.
+    `name` labels the run, unless the logger has a name of its own.
     """
     if (journal := _current.get()) is not None:
         yield journal
@@ -108,7 +108,7 @@ def open_journal(
     with ExitStack() as stack:
         journal = Journal()
         if rank() == 0 and runtime.logger.kind == "wandb":
-            journal = WandbJournal(stack.enter_context(_wandb_run(runtime, config, group, name)))
+            journal = WandbJournal(stack.enter_context(_wandb_run(runtime, config, name)))
         elif rank() == 0 and runtime.workdir is not None:
             journal = CsvJournal(Path(runtime.workdir))
         stack.callback(_current.reset, _current.set(journal))
@@ -116,9 +116,7 @@ def open_journal(
 
 
 @contextmanager
-def _wandb_run(
-    runtime: Runtime, config: Mapping[str, Any] | None, group: str | None, name: str | None
-) -> Iterator[Any]:
+def _wandb_run(runtime: Runtime, config: Mapping[str, Any] | None, name: str | None) -> Iterator[Any]:
     try:
         import wandb
     except ImportError as error:
@@ -135,7 +133,7 @@ def _wandb_run(
                 dir=runtime.workdir,
                 project=logger.project,
                 entity=logger.entity,
-                group=logger.group or group,
+                group=logger.group,
                 name=logger.name or name,
                 config=dict(config or {}),
                 mode="offline" if logger.offline and os.environ.get("WANDB_MODE") != "disabled" else None,

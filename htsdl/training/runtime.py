@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 import torch
 
-from htsdl.errors import HtsdlError, choices
+from htsdl.errors import HtsdlError
+from htsdl.options import check_choice, check_count
 
 
 @dataclass
@@ -23,10 +24,11 @@ class Trainer:
 
     def __post_init__(self) -> None:
         self.precision = {"32": "32-true", "bf16": "bf16-mixed"}.get(str(self.precision), self.precision)
-        _check_choice("trainer.accelerator", self.accelerator, ("auto", "cpu", "gpu"))
-        _check_choice("trainer.precision", self.precision, ("32-true", "bf16-mixed"))
-        check_counts("trainer", devices=self.devices, max_steps=self.max_steps)
-        check_counts("trainer", 0, workers=self.workers)
+        check_choice("trainer.accelerator", self.accelerator, ("auto", "cpu", "gpu"))
+        check_choice("trainer.precision", self.precision, ("32-true", "bf16-mixed"))
+        check_count("trainer.devices", self.devices, 1, None)
+        check_count("trainer.max_steps", self.max_steps, 1)
+        check_count("trainer.workers", self.workers, 0)
 
     def device(self) -> torch.device:
         """This process's device."""
@@ -63,7 +65,7 @@ class Logger:
     offline: bool = False
 
     def __post_init__(self) -> None:
-        _check_choice("logger.kind", self.kind, ("csv", "wandb"))
+        check_choice("logger.kind", self.kind, ("csv", "wandb"))
 
 
 @dataclass
@@ -74,15 +76,3 @@ class Runtime:
     trainer: Trainer = field(default_factory=Trainer)
     logger: Logger = field(default_factory=Logger)
     workdir: str | None = None
-
-
-def check_counts(group: str, least: int = 1, **options: int | None) -> None:
-    """Refuse any of a config group's `options` that is below `least`. None stands for a default."""
-    for name, value in options.items():
-        if value is not None and value < least:
-            raise HtsdlError(f"{group}.{name} must be {least} or more, not {value!r}.")
-
-
-def _check_choice(key: str, value: str, known: tuple[str, ...]) -> None:
-    if value not in known:
-        raise HtsdlError(f"{key} cannot be {value!r}. {choices(str(value), known)}")

@@ -8,6 +8,7 @@ from scipy import stats
 
 import htsdl
 from htsdl.data.calendar import Calendar
+from htsdl.data.example import PATH
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.deepar import DeepAR
 from htsdl.forecasting.lstnet import LSTNet
@@ -182,7 +183,7 @@ def test_every_part_of_lstnet_shapes_the_loss():
 
 @pytest.mark.parametrize(("name", "precision"), [("deepar", "bf16-mixed"), ("lstnet", "32-true")])
 def test_a_saved_pipeline_agrees(tmp_path, name, precision):
-    panel = htsdl.example().until(80)
+    panel = htsdl.read(PATH, "origin*carrier", "date", "departures", duplicates="sum").until(80)
     model = htsdl.Pipeline(3, forecaster=name, trainer=Trainer("cpu", 1, precision, 4)).fit(panel)
     assert model.forecaster.members_.steps_ == 2
     model.save(tmp_path / "model")

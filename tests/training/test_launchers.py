@@ -124,5 +124,5 @@ def test_two_torchrun_agents_share_the_work_and_only_the_first_writes():
         for agent in agents:
             agent.terminate()
     assert not list(Path().glob("node1*"))
-    assert main([*words, "out=alone"]) == 0
+    assert main([*words, "report=false", "out=alone"]) == 0
     pd.testing.assert_frame_equal(pd.read_csv("node0/backtest.csv"), pd.read_csv("alone/backtest.csv"), rtol=1e-5)

@@ -193,7 +193,10 @@ def test_without_a_gpu_auto_takes_the_cpu_and_gpu_says_what_is_missing():
         Trainer("gpu").device()
 
 
-@pytest.mark.parametrize("option", [{"max_steps": 0}, {"devices": 0}, {"precision": "8"}, {"accelerator": "tpu"}])
+@pytest.mark.parametrize(
+    "option",
+    [*({"max_steps": bad} for bad in (0, 2.5, None)), {"devices": 0}, {"precision": "8"}, {"accelerator": "tpu"}],
+)
 def test_bad_trainer_options_are_named(option):
     with pytest.raises(HtsdlError, match=f"trainer.{next(iter(option))}"):
         Trainer(**option)
