@@ -19,3 +19,8 @@ settings.register_profile(
     "quick", max_examples=25, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+
+def pytest_collection_modifyitems(items):
+    """The longest tests go first, so that no worker is left with one of them while the other stands idle."""
+    items.sort(key=lambda item: item.path.name not in ("test_launchers.py", "test_cuda.py", "test_notebooks.py"))
