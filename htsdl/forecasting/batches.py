@@ -9,7 +9,7 @@ from torch import Tensor
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts, validation_origins
 from htsdl.progress import track
 
-CHUNK_CELLS = 1 << 18
+CHUNK_CELLS = 1 << 17
 
 
 class Paths(NamedTuple):

@@ -64,9 +64,10 @@ def cluster_means(panel: Panel, clustering: Clustering, horizon: int, barycenter
         ids.append(hierarchy.ids[each.nodes] if clusters is None else [f"{each.name}//{k}" for k in range(count)])
         start += count
     is_clustered = torch.tensor([clusters is not None for clusters in clustering], device=values.device)
-    scale = torch.where(is_clustered[level], member_scale(values, panel.calendar.season), 1.0)
+    scale = torch.cat([member_scale(block, panel.calendar.season) for block in values.split(4096)])
+    scale = torch.where(is_clustered[level], scale, 1.0)
 
-    means = _gather(links, values / scale[:, None])
+    means = torch.cat([_gather(links, block / scale[:, None]) for block in values.split(32, 1)], 1)
     if barycenters:
         for link, clusters in zip(links, clustering):
             if clusters is not None:

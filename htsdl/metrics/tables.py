@@ -39,7 +39,7 @@ class Accuracy:
         actual = actual.where(~forecast.isnan(), torch.nan)
         y, f = _by_node(actual), _by_node(forecast)
         pasts = [history] if origins is None else [history[:, :origin] for origin in origins]
-        absolute, squared = (torch.stack([point.naive_error(past, season, p) for past in pasts]) for p in (1, 2))
+        absolute, squared = (torch.stack([_naive_error(past, season, p) for past in pasts]) for p in (1, 2))
         self._means = {
             "me": point.me(y, f),
             "rmse": point.rmse(y, f),
@@ -81,6 +81,11 @@ class Accuracy:
         table.insert(0, "level", [*(level.name for level in self.hierarchy.levels), "all"])
         table.insert(1, "nodes", [*map(len, self.hierarchy.levels), self.hierarchy.n_nodes])
         return table
+
+
+def _naive_error(history: Tensor, season: int, power: int) -> Tensor:
+    """In blocks of nodes, since the differences of a whole panel are several times its size."""
+    return torch.cat([point.naive_error(block, season, power) for block in history.split(4096)])
 
 
 def _by_node(values: Tensor) -> Tensor:

@@ -63,11 +63,9 @@ def past_scores(forecast: Forecast, panel: Panel) -> Scores | None:
     mean, interval = (torch.stack([part[:, :steps] for part in parts]) for parts in zip(*replays))
     actual = torch.stack([values[:, origin : origin + steps] for origin in origins]).where(mean.isfinite(), torch.nan)
 
-    series = SeriesBatch.of(values, panel.calendar)
-    naives = [Naive(seasonal=True).predict(series.until(origin), steps) for origin in origins]
+    centres, deviations = torch.stack([_seasonal_naive(panel, origin, steps) for origin in origins], 1)
     ends = mean.new_tensor([NormalDist().inv_cdf(end) for end in INTERVAL])
-    normal = torch.stack([naive.mean[..., None] + naive.deviation[..., None] * ends for naive in naives])
-    methods = {OURS: (mean, interval), BASELINE: (torch.stack([naive.mean for naive in naives]), normal)}
+    methods = {OURS: (mean, interval), BASELINE: (centres, centres[..., None] + deviations[..., None] * ends)}
 
     by_level, by_node = [], []
     for method, (centre, quantiles) in methods.items():
@@ -78,6 +76,13 @@ def past_scores(forecast: Forecast, panel: Panel) -> Scores | None:
     # Two quantiles are too few for a CRPS.
     levels, nodes = (pd.concat(each, ignore_index=True).drop(columns="scaled_crps") for each in (by_level, by_node))
     return Scores(levels, nodes, tuple(origins), tested=False)
+
+
+def _seasonal_naive(panel: Panel, origin: int, steps: int) -> torch.Tensor:
+    """`[2, node, step]`: the mean and deviation. Nodes go in blocks, so that their residuals are never all held."""
+    blocks = panel.values[:, :origin].split(max(_MOST_VALUES // origin, 1))
+    naives = (Naive(seasonal=True).predict(SeriesBatch.of(block, panel.calendar), steps) for block in blocks)
+    return torch.cat([torch.stack([naive.mean, naive.deviation]) for naive in naives], 1)
 
 
 def _apart(origins: tuple[int, ...], length: int, horizon: int) -> list[int]:
