@@ -82,7 +82,10 @@ def test_stops_early_and_keeps_the_best_weights(tmp_path):
 
 
 @pytest.mark.parametrize(("kill", "raised"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, SystemExit)])
-def test_a_killed_run_resumes_and_ends_where_a_whole_one_does(tmp_path, monkeypatch, kill, raised):
+def test_a_killed_run_resumes_and_ends_where_a_whole_one_does(tmp_path, monkeypatch, request, kill, raised):
+    # A process that a script starts in the background inherits an ignored SIGINT.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     schedule, whole, resumed = replace(SCHEDULE, average=0.9), Line(0.1), Line(0.1)
     expected = train(whole, data(50), data(9, 1), runtime(), schedule)
     assert [step for step, _ in expected.validation] == [0, 10, 20, 30, 40, 45]
