@@ -15,6 +15,8 @@ from htsdl.pipeline.calibration import Calibration, calibrate
 from htsdl.reconciliation import samples
 from htsdl.reconciliation.protocol import Evidence, Reconciliation
 
+_PILOT_PATHS, _PILOT_VALUES = 100, 2**22
+
 
 @dataclass(frozen=True, eq=False)
 class Distribution:
@@ -62,9 +64,29 @@ class Distribution:
 
     def sample(self, count: int, kind: str) -> Tensor:
         """`[sample, node, step]`."""
-        base = self.base if self._calibration is None else replace(self.base, deviation=self._calibration.deviation)
-        given = self.reconciliation, self.hierarchy, self.base.mean, self._with_steps(base)
-        return samples.sample_paths(*given, count, self.seed, kind, self.nonnegative)
+        return self._paths(self._widened, count, kind, self.nonnegative)
+
+    def _paths(self, base: BaseForecast, count: int, kind: str, floor: bool) -> Tensor:
+        given = self.reconciliation, self.hierarchy, base.mean, self._with_steps(base)
+        return samples.sample_paths(*given, count, self.seed, kind, floor)
+
+    @cached_property
+    def _widened(self) -> BaseForecast:
+        """The base forecast, with deviations that come out of the reconciler at the calibrated width.
+
+        Reconciling averages errors that are drawn only partly correlated, which narrows the upper levels. A few pilot
+        draws measure by how much.
+        """
+        if self._calibration is None:
+            return self.base
+        target = self._calibration.deviation
+        base, count = replace(self.base, deviation=target), max(4, min(_PILOT_PATHS, _PILOT_VALUES // target.numel()))
+        for _ in range(2):
+            ratios = (self._paths(base, count, "gaussian", False).var(0) / target.square()).mean(1)
+            typical = [ratios[level.nodes].median().expand(len(level)) for level in self.hierarchy.levels]
+            gain = torch.cat(typical).nan_to_num(1.0).rsqrt().clamp(0.8, 1.5)
+            base = replace(base, deviation=base.deviation * gain[:, None])
+        return base
 
     def _with_steps(self, base: BaseForecast) -> Evidence:
         return replace(self.evidence, deviation=base.deviation, step_covariance=base.step_covariance())
