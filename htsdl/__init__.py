@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from htsdl.data.read import read as read
     from htsdl.errors import HtsdlError as HtsdlError
     from htsdl.hierarchy.hierarchy import Hierarchy as Hierarchy
+    from htsdl.pipeline.backtest import backtest as backtest
     from htsdl.pipeline.pipeline import Pipeline as Pipeline
     from htsdl.pipeline.pipeline import load as load
     from htsdl.reconciliation.layer import ReconciliationLayer as ReconciliationLayer
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from htsdl.softdtw.functional import pairwise_divergence as pairwise_divergence
     from htsdl.softdtw.functional import soft_dtw as soft_dtw
     from htsdl.softdtw.functional import soft_dtw_divergence as soft_dtw_divergence
+    from htsdl.softdtw.loss import SoftDTWLoss as SoftDTWLoss
 
 __version__ = "0.1.0"
 
@@ -31,6 +33,8 @@ _EXPORTS = {
     "Pipeline": "pipeline.pipeline",
     "ReconciliationLayer": "reconciliation.layer",
     "SoftDTWKMeans": "clustering.kmeans",
+    "SoftDTWLoss": "softdtw.loss",
+    "backtest": "pipeline.backtest",
     "example": "data.example",
     "load": "pipeline.pipeline",
     "pairwise_divergence": "softdtw.functional",
