@@ -18,7 +18,7 @@ _GB = 1e9
 # Below this size any degree of compression is harmless.
 _SMALL_BYTES = 64e6
 # Bytes that a default forecast holds at its peak for each node and date of history, and of horizon.
-_HISTORY_BYTES, _HORIZON_BYTES = 48, 160
+_HISTORY_BYTES, _HORIZON_BYTES = 56, 300
 
 
 @dataclass(frozen=True)
