@@ -11,11 +11,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from htsdl.data.assignment import Request
 from htsdl.data.calendar import show_date
 from htsdl.data.form import Form, column_names
 from htsdl.data.grid import Grid
 from htsdl.data.keys import categories, group_keys, show_keys, take_keys
-from htsdl.data.layouts import Request, read_rows
+from htsdl.data.layouts import read_rows
 from htsdl.data.nesting import infer_formula
 from htsdl.data.notes import Notes, counted, few, quote
 from htsdl.data.paths import PATH, steps_of

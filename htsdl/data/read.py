@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import torch
 
+from htsdl.data.assignment import Request
 from htsdl.data.calendar import show_date
 from htsdl.data.covariates import covariate_rules, place_covariates
 from htsdl.data.dates import parse_dates
@@ -18,7 +19,7 @@ from htsdl.data.form import Form, column_names
 from htsdl.data.frequency import find_calendar
 from htsdl.data.grid import Grid, bottom_series
 from htsdl.data.keys import report_twins
-from htsdl.data.layouts import Request, read_rows
+from htsdl.data.layouts import read_rows
 from htsdl.data.nesting import infer_formula
 from htsdl.data.notes import Notes, counted, quote
 from htsdl.data.panel import Panel

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from htsdl.data.assignment import Request
 from htsdl.data.form import Form, column_names
-from htsdl.data.layouts import Request, read_rows
+from htsdl.data.layouts import read_rows
 from htsdl.data.nodes import NodeTable, read_nodes, require_filled
 from htsdl.data.notes import Notes
 from htsdl.data.paths import PATH
