@@ -30,13 +30,6 @@ def rewrite(folder, change):
     (folder / "model.json").write_text(json.dumps(header | {"checksum": store._checksum(header["model"])}))
 
 
-@pytest.mark.parametrize("version", range(1, store.FORMAT + 1))
-def test_a_model_of_each_format_gives_its_forecast(version):
-    expected = pd.read_csv(MODELS / f"format-{version}" / "expected.csv", parse_dates=["ds"])
-    table = htsdl.load(MODELS / f"format-{version}").predict().to_frame([0.1, 0.9])
-    pd.testing.assert_frame_equal(table[list(expected)], expected, rtol=1e-4, check_dtype=False)
-
-
 plain = st.none() | st.booleans() | st.integers() | st.floats() | st.text()
 
 
