@@ -1,9 +1,11 @@
 """Fast, coherent forecasts for very many time series that must add up."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from htsdl.kernel_cache import ensure_kernel_cache
+from htsdl.moved import MovedModules
+from htsdl.runtime.kernel_cache import ensure_kernel_cache
 
 if TYPE_CHECKING:
     from htsdl.clustering.kmeans import SoftDTWKMeans as SoftDTWKMeans
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 ensure_kernel_cache()
+sys.meta_path.append(MovedModules())
 
 # Resolved on first use, so that `htsdl --help` answers without loading torch.
 _EXPORTS = {

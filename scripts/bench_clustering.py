@@ -19,10 +19,10 @@ import pandas as pd
 import htsdl
 from htsdl.clustering.differentiable import Differentiable
 from htsdl.clustering.multilevel import Multilevel
-from htsdl.data.arma import simulate_arma
 from htsdl.data.panel import Panel
+from htsdl.data.simulated.arma import simulate_arma
 from htsdl.metrics.agreement import agreement
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 # tslearn needs about half a minute for one iteration on Trace.
 ITERATIONS = {"ucr_italy_power": 10, "ucr_trace": 2}

@@ -27,11 +27,11 @@ from torch import Tensor
 import htsdl
 from htsdl.clustering.protocol import Clustering
 from htsdl.data.panel import Panel
-from htsdl.forecasting.blend import Blend
+from htsdl.forecasting.blend.forecaster import Blend
 from htsdl.metrics.distribution import scaled_crps
 from htsdl.metrics.point import rmsse
 from htsdl.pipeline.parts import build
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 PERCENTILES = [k / 100 for k in range(1, 100)]
 

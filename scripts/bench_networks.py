@@ -20,11 +20,11 @@ import pandas as pd
 import torch
 
 import htsdl
+from htsdl.adapting.cluster_means import cluster_means
 from htsdl.data.gluonts import to_gluonts
-from htsdl.forecasting.cluster_means import cluster_means
-from htsdl.forecasting.deepar import DeepAR
+from htsdl.forecasting.neural.deepar import DeepAR
 from htsdl.metrics.distribution import crps
-from htsdl.training.runtime import Runtime, Trainer
+from htsdl.runtime.settings import Runtime, Trainer
 
 QUANTILES = [k / 100 for k in range(1, 100)]
 SETS = ("tourism_small", "tourism_large", "labour", "traffic", "wiki2")

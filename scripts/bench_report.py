@@ -30,7 +30,7 @@ def clocks() -> tuple[float, float]:
 
 def measure(name: str, words: list[str]) -> str:
     marks = [clocks()]
-    command = import_module(f"htsdl.cli.{words[0]}")
+    command = import_module(f"htsdl.cli.commands.{words[0]}")
     report = command.report
 
     def timed(*arguments: Any) -> Any:

@@ -46,7 +46,7 @@ def run_command(path: Path, out: Path, *keys: str) -> tuple[float, float]:
 
 
 def write_ledgers(folder: Path, businesses: int, sample: int) -> None:
-    from htsdl.data.businesses import simulate_businesses
+    from htsdl.data.simulated.businesses import simulate_businesses
 
     table = simulate_businesses(businesses, min_months=24 + HORIZON, max_months=120 + HORIZON).drop(columns="kind")
     table[table["ds"] <= table["ds"].max() - pd.DateOffset(months=HORIZON)].to_parquet(folder / "history.parquet")

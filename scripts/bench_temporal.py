@@ -21,8 +21,8 @@ import torch
 
 import htsdl
 from htsdl.data.panel import Panel
-from htsdl.reconciliation.fused_lasso import fused_lasso
-from htsdl.reconciliation.sparse_fused import FUSIONS, LASSOS
+from htsdl.reconciliation.fused.lasso import fused_lasso
+from htsdl.reconciliation.fused.sparse_fused import FUSIONS, LASSOS
 
 # The spans, the horizon, and how the table is read where that is not the catalogue's way.
 SETS = {

@@ -16,13 +16,13 @@ import torch
 
 import htsdl
 from htsdl.clustering.multilevel import Multilevel
-from htsdl.data.arma import simulate_arma
-from htsdl.forecasting.deepar import DeepAR
+from htsdl.data.simulated.arma import simulate_arma
+from htsdl.forecasting.neural.deepar import DeepAR
 from htsdl.forecasting.protocol import SeriesBatch
 from htsdl.pipeline.end_to_end import EndToEnd
+from htsdl.runtime.ranks import on_every_rank
+from htsdl.runtime.settings import Runtime, Trainer
 from htsdl.softdtw import backends
-from htsdl.training.ranks import on_every_rank
-from htsdl.training.runtime import Runtime, Trainer
 
 
 def within(name, found, expected, tolerance):

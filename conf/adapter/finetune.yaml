@@ -1,2 +1,2 @@
-_target_: htsdl.forecasting.finetune.Finetune
+_target_: htsdl.adapting.finetune.Finetune
 barycenters: false

@@ -1,2 +1,2 @@
-_target_: htsdl.forecasting.mix.Mix
+_target_: htsdl.adapting.mix.Mix
 barycenters: false

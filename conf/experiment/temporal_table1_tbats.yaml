@@ -7,5 +7,5 @@ study:
   forecaster:
     _target_: htsdl.forecasting.by_span.BySpan
     # One form on four weeks, which fits in seconds. ARMA errors and the search over trends take many times as long.
-    fine: {_target_: htsdl.forecasting.tbats.Tbats, trend: false, arma: false, window: 1344}
+    fine: {_target_: htsdl.forecasting.per_series.tbats.Tbats, trend: false, arma: false, window: 1344}
     coarse: {_target_: htsdl.forecasting.ets.ETS}

@@ -1,4 +1,4 @@
-_target_: htsdl.forecasting.deepar.DeepAR
+_target_: htsdl.forecasting.neural.deepar.DeepAR
 context: null # steps that the network runs over; null goes by the season and the horizon
 hidden_size: 40
 dropout: 0.1

@@ -1,2 +1,2 @@
-_target_: htsdl.training.runtime.Logger
+_target_: htsdl.runtime.settings.Logger
 kind: csv

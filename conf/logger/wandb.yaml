@@ -1,4 +1,4 @@
-_target_: htsdl.training.runtime.Logger
+_target_: htsdl.runtime.settings.Logger
 kind: wandb
 project: htsdl
 entity: null

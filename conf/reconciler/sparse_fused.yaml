@@ -1,5 +1,5 @@
 # Sparse and smooth adjustments along time, by the sparse fused adaptive lasso. It needs temporal=.
-_target_: htsdl.reconciliation.sparse_fused.SparseFused
+_target_: htsdl.reconciliation.fused.sparse_fused.SparseFused
 lasso: null  # the penalty on adjustments; null chooses it for each series
 fusion: null  # the penalty on changes between consecutive adjustments
 validation: 30  # the latest cycles on which penalties are chosen

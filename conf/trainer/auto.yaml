@@ -1,4 +1,4 @@
-_target_: htsdl.training.runtime.Trainer
+_target_: htsdl.runtime.settings.Trainer
 accelerator: auto
 devices: 1
 precision: 32-true

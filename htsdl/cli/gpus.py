@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from htsdl.pipeline.disk import locked
+from htsdl.runtime.disk import locked
 
 
 def visible_gpus() -> list[str]:

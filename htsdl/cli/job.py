@@ -30,8 +30,8 @@ if TYPE_CHECKING:
 
     from htsdl.data.panel import Panel
     from htsdl.pipeline.pipeline import Pipeline
+    from htsdl.runtime.settings import Runtime
     from htsdl.training.journal import Journal
-    from htsdl.training.runtime import Runtime
 
 log = logging.getLogger(__name__)
 
@@ -84,13 +84,13 @@ class Job:
 
     def run(self) -> Outcome:
         """Run the command. Of several processes that share the work, only the first writes and prints."""
-        from htsdl.training.ranks import rank
+        from htsdl.runtime.ranks import rank
 
         self.check(writes=rank() == 0)
         if rank() > 0:
             logging.getLogger("htsdl").setLevel(logging.ERROR)
         with self._journal() as journal, collected(self.warnings):
-            outcome: Outcome = import_module(f"htsdl.cli.{self.command}").run(self)
+            outcome: Outcome = import_module(f"htsdl.cli.commands.{self.command}").run(self)
             journal.results(outcome.tables, outcome.scores)
         if rank() == 0:
             self.write(outcome)
@@ -165,7 +165,7 @@ class Job:
         return Pipeline(**options), panel
 
     def runtime(self) -> Runtime:
-        from htsdl.training.runtime import Runtime
+        from htsdl.runtime.settings import Runtime
 
         trainer, logger = (build(group, self.config[group]) for group in ("trainer", "logger"))
         return Runtime(self.config["seed"], trainer, logger, self.config["workdir"])

@@ -13,8 +13,8 @@ from htsdl.pipeline.parts import config_name
 from htsdl.report.findings import Findings
 from htsdl.report.page import page
 from htsdl.report.plot import record_plots
+from htsdl.runtime.ranks import rank
 from htsdl.training.journal import open_journal
-from htsdl.training.ranks import rank
 
 log = logging.getLogger(__name__)
 

@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from htsdl.errors import HtsdlError
-from htsdl.pipeline.disk import flush, locked, swap
+from htsdl.runtime.disk import flush, locked, swap
 
 log = logging.getLogger(__name__)
 

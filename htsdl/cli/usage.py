@@ -1,4 +1,4 @@
-"""The commands and their help. Each is the module of its name in this folder, with a function `run(job)`."""
+"""The commands and their help. Each is the module of its name in `commands`, with a function `run(job)`."""
 
 from dataclasses import dataclass
 from textwrap import fill

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from htsdl.clustering.levelwise import Levelwise, Nodes
-from htsdl.clustering.lloyd import nearest
-from htsdl.clustering.series import Series
+from htsdl.clustering.solvers.lloyd import nearest
+from htsdl.clustering.solvers.series import Series
 from htsdl.options import check_count
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 
 @dataclass

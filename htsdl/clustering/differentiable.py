@@ -8,12 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from htsdl.clustering.levelwise import Nodes
-from htsdl.clustering.lloyd import Partition, Space, refine, seed_centres
 from htsdl.clustering.multilevel import Multilevel
-from htsdl.clustering.series import Series
 from htsdl.clustering.soft_clustering import SoftClustering
+from htsdl.clustering.solvers.lloyd import Partition, Space, refine, seed_centres
+from htsdl.clustering.solvers.series import Series
 from htsdl.options import check_count, check_number
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 from htsdl.training.train import Schedule, train
 
 _VALIDATION_EXAMPLES = 512

@@ -9,12 +9,12 @@ from torch.nn import functional
 from torch.utils.data import TensorDataset
 
 from htsdl.clustering.levelwise import Levelwise, Nodes
-from htsdl.clustering.lloyd import nearest
-from htsdl.clustering.series import Divergence, Series
-from htsdl.clustering.series_space import SeriesSpace
+from htsdl.clustering.solvers.lloyd import nearest
+from htsdl.clustering.solvers.series import Divergence, Series
+from htsdl.clustering.solvers.series_space import SeriesSpace
 from htsdl.errors import HtsdlError
 from htsdl.options import check_count, check_number
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 from htsdl.training.train import Schedule, seeded, train
 
 # A band of zero allows no warping, which leaves the squared Euclidean distance.

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from htsdl.clustering.lloyd import nearest, refine, seed_centres
-from htsdl.clustering.series import Divergence, Series
-from htsdl.clustering.series_space import SeriesSpace
-from htsdl.clustering.window import fill_holes
+from htsdl.clustering.solvers.lloyd import nearest, refine, seed_centres
+from htsdl.clustering.solvers.series import Divergence, Series
+from htsdl.clustering.solvers.series_space import SeriesSpace
+from htsdl.clustering.solvers.window import fill_holes
 from htsdl.errors import HtsdlError
 from htsdl.options import check_choice, check_count, check_number
 from htsdl.softdtw.arguments import as_tensor

@@ -11,20 +11,20 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from htsdl.clustering.lloyd import Partition, Space, nearest, refine, seed_centres
-from htsdl.clustering.membership import memberships
 from htsdl.clustering.protocol import Clustering, LevelClusters
-from htsdl.clustering.pruning import prune
-from htsdl.clustering.series import Divergence, Series
-from htsdl.clustering.series_space import SeriesSpace
-from htsdl.clustering.shards import Shards
-from htsdl.clustering.window import SCALINGS, windows
+from htsdl.clustering.solvers.lloyd import Partition, Space, nearest, refine, seed_centres
+from htsdl.clustering.solvers.membership import memberships
+from htsdl.clustering.solvers.pruning import prune
+from htsdl.clustering.solvers.series import Divergence, Series
+from htsdl.clustering.solvers.series_space import SeriesSpace
+from htsdl.clustering.solvers.window import SCALINGS, windows
 from htsdl.data.calendar import Calendar
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
 from htsdl.options import check_choice, check_count, check_number
 from htsdl.progress import track
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
+from htsdl.runtime.shards import Shards
 
 
 @dataclass

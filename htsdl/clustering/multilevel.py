@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from htsdl.clustering.levelwise import Levelwise, Nodes
-from htsdl.clustering.lloyd import nearest
-from htsdl.clustering.measures import MeasureSpace, measures
-from htsdl.clustering.transport import SOLVERS
+from htsdl.clustering.solvers.lloyd import nearest
+from htsdl.clustering.solvers.measures import MeasureSpace, measures
+from htsdl.clustering.solvers.transport import SOLVERS
 from htsdl.options import check_choice, check_count
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 
 @dataclass

@@ -6,7 +6,7 @@ from typing import Protocol
 from torch import Tensor
 
 from htsdl.data.panel import Panel
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from htsdl.clustering.levelwise import Levelwise, Nodes
-from htsdl.clustering.measures import measures
-from htsdl.clustering.membership import memberships
 from htsdl.clustering.multilevel import Multilevel
-from htsdl.clustering.series import Divergence, Series
-from htsdl.clustering.transport import entropic_wasserstein
+from htsdl.clustering.solvers.measures import measures
+from htsdl.clustering.solvers.membership import memberships
+from htsdl.clustering.solvers.series import Divergence, Series
+from htsdl.clustering.solvers.transport import entropic_wasserstein
 
 
 class SoftLevel(NamedTuple):

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from htsdl.clustering.levelwise import Nodes
-from htsdl.clustering.lloyd import Partition, nearest
 from htsdl.clustering.multilevel import Multilevel
-from htsdl.clustering.series import Series
-from htsdl.clustering.transport import transport_plans, wasserstein
+from htsdl.clustering.solvers.lloyd import Partition, nearest
+from htsdl.clustering.solvers.series import Series
+from htsdl.clustering.solvers.transport import transport_plans, wasserstein
 from htsdl.options import check_number
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 
 @dataclass

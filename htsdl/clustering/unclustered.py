@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from htsdl.clustering.protocol import Clustering
 from htsdl.data.panel import Panel
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 
 @dataclass

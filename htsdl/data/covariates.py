@@ -10,14 +10,14 @@ import pandas as pd
 import torch
 
 from htsdl.data.calendar import Calendar, show_date
-from htsdl.data.form import column_names
-from htsdl.data.frequency import periods, refuse_strays
-from htsdl.data.grid import Grid
-from htsdl.data.keys import show_keys
+from htsdl.data.layout.frequency import periods, refuse_strays
+from htsdl.data.layout.grid import Grid
+from htsdl.data.layout.rows import Rows
 from htsdl.data.limits import Limits
 from htsdl.data.notes import Notes, quote
 from htsdl.data.panel import RULES, Covariate
-from htsdl.data.rows import Rows
+from htsdl.data.parsing.form import column_names
+from htsdl.data.parsing.keys import show_keys
 from htsdl.errors import HtsdlError
 from htsdl.options import check_choice
 

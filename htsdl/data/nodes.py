@@ -11,18 +11,18 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from htsdl.data.assignment import Request
 from htsdl.data.calendar import show_date
-from htsdl.data.form import Form, column_names
-from htsdl.data.grid import Grid
-from htsdl.data.keys import categories, group_keys, show_keys, take_keys
-from htsdl.data.layouts import read_rows
-from htsdl.data.nesting import infer_formula
+from htsdl.data.layout.assignment import Request
+from htsdl.data.layout.grid import Grid
+from htsdl.data.layout.layouts import read_rows
+from htsdl.data.layout.nesting import infer_formula
+from htsdl.data.layout.rows import Rows
+from htsdl.data.layout.totals import is_total
 from htsdl.data.notes import Notes, counted, few, quote
-from htsdl.data.paths import PATH, steps_of
-from htsdl.data.rows import Rows
-from htsdl.data.table import fold
-from htsdl.data.totals import is_total
+from htsdl.data.parsing.form import Form, column_names
+from htsdl.data.parsing.keys import categories, group_keys, show_keys, take_keys
+from htsdl.data.parsing.paths import PATH, steps_of
+from htsdl.data.parsing.table import fold
 from htsdl.errors import HtsdlError, choices
 from htsdl.hierarchy.formula import Structure, parse_structure
 from htsdl.hierarchy.hierarchy import Hierarchy

@@ -11,20 +11,20 @@ import pandas as pd
 import pyarrow as pa
 import torch
 
-from htsdl.data.assignment import Request
 from htsdl.data.calendar import show_date
 from htsdl.data.covariates import covariate_rules, place_covariates
-from htsdl.data.dates import parse_dates
-from htsdl.data.form import Form, column_names
-from htsdl.data.frequency import find_calendar
-from htsdl.data.grid import Grid, bottom_series
-from htsdl.data.keys import report_twins
-from htsdl.data.layouts import read_rows
-from htsdl.data.nesting import infer_formula
+from htsdl.data.layout.assignment import Request
+from htsdl.data.layout.frequency import find_calendar
+from htsdl.data.layout.grid import Grid, bottom_series
+from htsdl.data.layout.layouts import read_rows
+from htsdl.data.layout.nesting import infer_formula
+from htsdl.data.layout.rows import Rows
+from htsdl.data.layout.totals import report_unmarked, without_totals
 from htsdl.data.notes import Notes, counted, quote
 from htsdl.data.panel import Panel
-from htsdl.data.rows import Rows
-from htsdl.data.totals import report_unmarked, without_totals
+from htsdl.data.parsing.dates import parse_dates
+from htsdl.data.parsing.form import Form, column_names
+from htsdl.data.parsing.keys import report_twins
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.formula import parse_structure, write_formula
 from htsdl.hierarchy.hierarchy import Hierarchy

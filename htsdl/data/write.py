@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from htsdl.data.table import encode, is_text
+from htsdl.data.parsing.table import encode, is_text
 from htsdl.errors import HtsdlError
 
 _CHUNK_ROWS = 2**17

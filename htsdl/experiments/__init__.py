@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from htsdl.data.panel import Panel
-    from htsdl.training.runtime import Runtime
+    from htsdl.runtime.settings import Runtime
 
 
 class Study(Protocol):

@@ -13,12 +13,12 @@ from htsdl.clustering.dtcr import DTCR
 from htsdl.clustering.levelwise import Levelwise
 from htsdl.clustering.multilevel import Multilevel
 from htsdl.clustering.two_level import TwoLevel
-from htsdl.data.arma import SPACING, simulate_arma
 from htsdl.data.panel import Panel
+from htsdl.data.simulated.arma import SPACING, simulate_arma
 from htsdl.metrics.agreement import SCORES, agreement_by_level
 from htsdl.options import check_choice, check_count
 from htsdl.progress import track
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 METHODS = ("dtcr", "levelwise", "concat", "hts_cluster")
 _CLUSTERS = 4

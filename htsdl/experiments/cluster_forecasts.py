@@ -14,23 +14,23 @@ import numpy as np
 import pandas as pd
 import torch
 
+from htsdl.adapting.cluster_means import cluster_means
 from htsdl.clustering.concat import Concat
 from htsdl.clustering.dtcr import DTCR
 from htsdl.clustering.levelwise import Levelwise
 from htsdl.clustering.multilevel import Multilevel
 from htsdl.clustering.unclustered import Unclustered
-from htsdl.data.arma import simulate_arma
 from htsdl.data.panel import Panel
+from htsdl.data.simulated.arma import simulate_arma
 from htsdl.errors import HtsdlError
-from htsdl.forecasting.cluster_means import cluster_means
-from htsdl.forecasting.neural import NeuralForecaster
+from htsdl.forecasting.neural.forecaster import NeuralForecaster
 from htsdl.metrics.point import mase
 from htsdl.options import check_choice, check_count
 from htsdl.pipeline.parts import build
 from htsdl.pipeline.pipeline import Pipeline
 from htsdl.progress import track
 from htsdl.reconciliation.protocol import Evidence
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 # By data set, network and whether it is clustered: the last five of the paper's levels, coarsest first.
 TABLE_3 = {

@@ -19,7 +19,7 @@ from htsdl.reconciliation.inspection import adjustments
 from htsdl.reconciliation.minimum_trace import OLS, ShrunkMinT, StructuralWLS, VarianceWLS
 from htsdl.reconciliation.protocol import Evidence, Reconciler
 from htsdl.reconciliation.top_down import MiddleOut, TopDown
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 _MEASURES = ["level", "me", "rmse", "mae", "mape", "mpe", "mase"]
 # Under hts's own names.

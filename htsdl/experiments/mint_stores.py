@@ -13,7 +13,7 @@ from htsdl.metrics.tables import Accuracy
 from htsdl.pipeline.parts import build
 from htsdl.reconciliation.inspection import matrices
 from htsdl.reconciliation.protocol import Evidence
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 
 @dataclass

@@ -14,7 +14,7 @@ from htsdl.forecasting.protocol import SeriesBatch
 from htsdl.metrics.point import mape
 from htsdl.options import check_count
 from htsdl.pipeline.parts import build
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 # The last column of Table 3, measured on the authors' private grocery data.
 _PAPER = {

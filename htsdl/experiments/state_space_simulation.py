@@ -15,14 +15,14 @@ from torch import Tensor
 from htsdl.data.calendar import Calendar
 from htsdl.data.panel import Panel
 from htsdl.experiments.state_space_methods import PUBLISHED, approaches
-from htsdl.forecasting.arima import Arima
+from htsdl.forecasting.per_series.arima import Arima
 from htsdl.forecasting.protocol import SeriesBatch
 from htsdl.hierarchy.formula import parse_structure
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.options import check_choice, check_count
+from htsdl.runtime.settings import Runtime
 from htsdl.statespace.arima_search import search_arima
 from htsdl.statespace.inference import forecast
-from htsdl.training.runtime import Runtime
 
 _PAPER = {
     "Total": (28.59, 24.30, 28.59, 28.59, 26.66, 24.63),

@@ -16,11 +16,11 @@ from htsdl.hierarchy.temporal import TemporalHierarchies
 from htsdl.options import check_count
 from htsdl.pipeline.parts import build
 from htsdl.pipeline.pipeline import Pipeline
-from htsdl.pipeline.span_scores import SpanWindow, span_scores
-from htsdl.pipeline.temporal import SpanModels
+from htsdl.pipeline.temporal.models import SpanModels
+from htsdl.pipeline.temporal.scores import SpanWindow, span_scores
 from htsdl.progress import track
 from htsdl.reconciliation.along_time import AlongTime
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 METHODS = ("bottom_up", "mint_block", "sparse_fused", "mint_robust")
 PAPER_SPANS = (1, 2, 3, 4, 6, 8, 12, 16, 24)

@@ -7,7 +7,7 @@ from htsdl.errors import HtsdlError
 from htsdl.forecasting.log_scale import LogScale
 from htsdl.forecasting.protocol import BaseForecast, SeriesBatch
 from htsdl.options import check_count
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 
 @dataclass

@@ -10,11 +10,11 @@ from torch import Tensor
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch, validation_origins
 from htsdl.options import check_count
+from htsdl.runtime.settings import Runtime
 from htsdl.statespace.estimation import maximise_likelihood
 from htsdl.statespace.inference import project, project_mean, restart
 from htsdl.statespace.structural import harmonics, structural
 from htsdl.statespace.system import StateSpace
-from htsdl.training.runtime import Runtime
 
 # Logarithms of standard deviations relative to the noise's: the steps of level, slope, season and coefficients, then
 # the first slope, season and coefficients. They start the search, and serve a series that is too short for one.

@@ -7,13 +7,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from htsdl.forecasting.batches import Paths, in_chunks, unit_size
-from htsdl.forecasting.cycles import history_window
+from htsdl.forecasting.blend.cycles import history_window
 from htsdl.forecasting.moving_averages import centred_mean, typical_change
 from htsdl.forecasting.protocol import BaseForecast, SeriesBatch
-from htsdl.forecasting.smoothing import smooth
-from htsdl.forecasting.smoothing_reference import NO_CLIP, Candidates, Observed
+from htsdl.forecasting.smoothing.grid import smooth
+from htsdl.forecasting.smoothing.reference import NO_CLIP, Candidates, Observed
 from htsdl.options import check_choice
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 _ALPHAS = (0.03, 0.1, 0.25, 0.5, 0.75, 0.98)
 _TRENDS: dict[str, list[tuple[float, float]]] = {

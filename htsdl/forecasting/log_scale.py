@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 ZERO_SHARE = 0.1
 """A series that touches zero is first raised by this share of its mean size."""

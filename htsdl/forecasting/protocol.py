@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from htsdl.data.calendar import Calendar
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 
 @dataclass(frozen=True)

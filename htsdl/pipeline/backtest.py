@@ -22,9 +22,9 @@ from htsdl.options import check_count
 from htsdl.pipeline.forecast import Forecast, check_quantiles
 from htsdl.pipeline.parts import build
 from htsdl.pipeline.pipeline import Pipeline
-from htsdl.pipeline.span_scores import SpanWindow, span_scores
-from htsdl.pipeline.temporal import LEAST_HISTORY
-from htsdl.pipeline.temporal_forecast import beside
+from htsdl.pipeline.temporal.forecast import beside
+from htsdl.pipeline.temporal.models import LEAST_HISTORY
+from htsdl.pipeline.temporal.scores import SpanWindow, span_scores
 from htsdl.progress import track
 
 OURS, BASELINE = "htsdl", "seasonal_naive"

@@ -8,16 +8,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from htsdl.adapting.cluster_means import ClusterMeans, cluster_means
+from htsdl.adapting.member_network import MemberNetwork, guides, member_windows
 from htsdl.clustering.levelwise import Levelwise
 from htsdl.clustering.protocol import LevelClusters
 from htsdl.clustering.soft_clustering import SoftClustering
 from htsdl.data.panel import Panel
-from htsdl.forecasting.cluster_means import ClusterMeans, cluster_means
-from htsdl.forecasting.member_network import MemberNetwork, guides, member_windows
-from htsdl.forecasting.neural import NeuralForecaster
-from htsdl.forecasting.windows import Layout, Windows
-from htsdl.reconciliation.covariance import floored, standardise
+from htsdl.forecasting.neural.forecaster import NeuralForecaster
+from htsdl.forecasting.neural.windows import Layout, Windows
 from htsdl.reconciliation.layer import ReconciliationLayer
+from htsdl.reconciliation.linalg.covariance import floored, standardise
 
 _SHOCKS = 12
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from htsdl.adapting.cluster_means import cluster_means
 from htsdl.clustering.protocol import Clustering
 from htsdl.data.panel import Panel
-from htsdl.forecasting.cluster_means import cluster_means
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.pipeline.forecast import node_columns
 

@@ -7,17 +7,17 @@ from typing import Any
 
 import torch
 
+from htsdl.adapting.cluster_means import cluster_means
+from htsdl.adapting.member_network import LearnedAdapter
 from htsdl.clustering.levelwise import Levelwise
 from htsdl.clustering.unclustered import Unclustered
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
-from htsdl.forecasting.cluster_means import cluster_means
-from htsdl.forecasting.member_network import LearnedAdapter
-from htsdl.forecasting.neural import NeuralForecaster, weights_of
+from htsdl.forecasting.neural.forecaster import NeuralForecaster, weights_of
 from htsdl.options import check_choice, check_count, check_number
 from htsdl.pipeline.chain import Chain
 from htsdl.reconciliation.learned import Learned
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 from htsdl.training.train import Schedule, seeded, train
 
 _LOSSES = ("crps", "squared_error")

@@ -11,14 +11,14 @@ from htsdl.data.calendar import show_date
 from htsdl.data.nodes import NodeTable, read_nodes
 from htsdl.data.notes import few
 from htsdl.data.panel import Panel
-from htsdl.data.table import fold
+from htsdl.data.parsing.table import fold
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.intervals.sampled import Sampled
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.parts import check_type
-from htsdl.pipeline.sampled import Sampled
-from htsdl.reconciliation.kalman import Kalman
-from htsdl.reconciliation.kalman_pins import Pins, Scenario
+from htsdl.reconciliation.kalman.pins import Pins, Scenario
+from htsdl.reconciliation.kalman.reconciler import Kalman
 
 _DEVIATIONS = ("sd", "std", "deviation")
 _ONE_DEVIATION = (0.158655, 0.841345)

@@ -9,31 +9,31 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+from htsdl.adapting.cluster_means import cluster_means
 from htsdl.clustering.protocol import Clustering
 from htsdl.clustering.unclustered import Unclustered
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
-from htsdl.forecasting.blend import Blend
-from htsdl.forecasting.cluster_means import cluster_means
+from htsdl.forecasting.blend.forecaster import Blend
 from htsdl.forecasting.protocol import BaseForecast
 from htsdl.hierarchy.temporal import spans_of
+from htsdl.intervals.distribution import Distribution
+from htsdl.intervals.sampled import Sampled, filter_distribution
 from htsdl.options import check_count
-from htsdl.pipeline import store
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.in_sample import InSample, in_sample
-from htsdl.pipeline.intervals import Distribution
 from htsdl.pipeline.overrides import read_overrides, scenario
 from htsdl.pipeline.parts import build
 from htsdl.pipeline.records import describe, record_objective
-from htsdl.pipeline.sampled import Sampled, filter_distribution
-from htsdl.pipeline.temporal import SpanModels
-from htsdl.pipeline.temporal_forecast import TemporalForecast
-from htsdl.reconciliation.kalman import KalmanMap
+from htsdl.pipeline.temporal.forecast import TemporalForecast
+from htsdl.pipeline.temporal.models import SpanModels
+from htsdl.reconciliation.kalman.reconciler import KalmanMap
 from htsdl.reconciliation.protocol import Evidence, Reconciliation
-from htsdl.reconciliation.samples import point_forecast
+from htsdl.reconciliation.sampling.samples import point_forecast
+from htsdl.runtime.ranks import on_every_rank
+from htsdl.runtime.settings import Runtime
+from htsdl.saving import store
 from htsdl.training.journal import open_journal
-from htsdl.training.ranks import on_every_rank
-from htsdl.training.runtime import Runtime
 
 _PARTS = ("clusterer", "forecaster", "adapter", "reconciler", "trainer", "logger")
 

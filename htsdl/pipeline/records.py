@@ -7,8 +7,8 @@ from typing import Any
 
 from htsdl.clustering.protocol import Clustering
 from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.runtime.settings import Runtime
 from htsdl.training.journal import open_journal
-from htsdl.training.runtime import Runtime
 
 
 def describe(part: Any) -> Any:

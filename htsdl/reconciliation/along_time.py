@@ -22,10 +22,10 @@ from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.hierarchy.temporal import TemporalHierarchies
 from htsdl.reconciliation.bottom_up import BottomUp, Unreconciled
 from htsdl.reconciliation.folds import folds
+from htsdl.reconciliation.fused.sparse_fused import SparseFused
 from htsdl.reconciliation.minimum_trace import SampleMinT
 from htsdl.reconciliation.protocol import Evidence, Reconciliation
-from htsdl.reconciliation.samples import point_forecast
-from htsdl.reconciliation.sparse_fused import SparseFused
+from htsdl.reconciliation.sampling.samples import point_forecast
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from htsdl.errors import HtsdlError
 from htsdl.hierarchy.blocks import Blocks
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.options import check_share
-from htsdl.reconciliation.covariance import (
+from htsdl.reconciliation.linalg.covariance import (
     LEAST_SHRINKAGE,
     Covariance,
     completed,

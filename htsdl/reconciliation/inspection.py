@@ -9,7 +9,7 @@ from torch import Tensor
 
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
-from htsdl.reconciliation.projection import Projection
+from htsdl.reconciliation.linalg.projection import Projection
 from htsdl.reconciliation.protocol import Propagating, Reconciliation
 
 _LARGEST_MATRIX = 10_000

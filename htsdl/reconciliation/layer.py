@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
-from htsdl.reconciliation.covariance import Covariance, floored, structural
-from htsdl.reconciliation.nonnegative import NonNegative
-from htsdl.reconciliation.projection import Projection
+from htsdl.reconciliation.linalg.covariance import Covariance, floored, structural
+from htsdl.reconciliation.linalg.nonnegative import NonNegative
+from htsdl.reconciliation.linalg.projection import Projection
 from htsdl.reconciliation.protocol import Reconciliation
 
 

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.options import check_count, check_number
-from htsdl.reconciliation.covariance import Covariance, completed
 from htsdl.reconciliation.layer import ReconciliationLayer
+from htsdl.reconciliation.linalg.covariance import Covariance, completed
 from htsdl.reconciliation.minimum_trace import VarianceWLS
 from htsdl.reconciliation.protocol import Evidence, Reconciliation
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 _TRAINING_VALUES = 2**22
 _LEAST_COLUMNS = 16

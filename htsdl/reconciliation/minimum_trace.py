@@ -10,10 +10,10 @@ from torch import Tensor
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.options import check_count, check_share
-from htsdl.reconciliation import covariance as estimators
-from htsdl.reconciliation.covariance import Covariance
-from htsdl.reconciliation.nonnegative import NonNegative
-from htsdl.reconciliation.projection import Projection
+from htsdl.reconciliation.linalg import covariance as estimators
+from htsdl.reconciliation.linalg.covariance import Covariance
+from htsdl.reconciliation.linalg.nonnegative import NonNegative
+from htsdl.reconciliation.linalg.projection import Projection
 from htsdl.reconciliation.protocol import Evidence, Reconciliation, Unlearned
 
 

@@ -26,7 +26,7 @@ METHODS = {
     "bottom_up": "bottom_up.BottomUp",
     "kalman": "kalman.Kalman",
     "mint_block": "block_shrinkage.BlockMinT",
-    "sparse_fused": "sparse_fused.SparseFused",
+    "sparse_fused": "fused.sparse_fused.SparseFused",
     "top_down": "top_down.TopDown",
     "middle_out": "top_down.MiddleOut",
     "learned": "learned.Learned",
@@ -87,7 +87,7 @@ def configured(method: str | Reconciler, options: dict[str, Any]) -> Reconciler:
     """The reconciler of that name, or a copy of the one given, with `options` set."""
     kind: Any = type(method)
     if isinstance(method, str) and method in METHODS:
-        module, name = METHODS[method].split(".")
+        module, name = METHODS[method].rsplit(".", 1)
         kind = getattr(import_module(f"htsdl.reconciliation.{module}"), name)
     elif isinstance(method, type) or not hasattr(method, "prepare"):
         raise HtsdlError(f"There is no reconciliation method {method!r}. {choices(str(method), METHODS)}")

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 
 from htsdl.hierarchy.hierarchy import Hierarchy
-from htsdl.reconciliation import covariance as estimators
-from htsdl.reconciliation.covariance import Covariance
+from htsdl.reconciliation.linalg import covariance as estimators
+from htsdl.reconciliation.linalg.covariance import Covariance
+from htsdl.reconciliation.linalg.tempered import TemperedProjection
 from htsdl.reconciliation.minimum_trace import VarianceWLS
 from htsdl.reconciliation.protocol import Evidence
-from htsdl.reconciliation.tempered import TemperedProjection
 
 _LEAST_INTENSITY = 0.5
 

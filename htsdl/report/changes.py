@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from htsdl.errors import HtsdlError
+from htsdl.intervals.distribution import Distribution
 from htsdl.metrics.point import ratio
 from htsdl.pipeline.forecast import Forecast
-from htsdl.pipeline.intervals import Distribution
 from htsdl.reconciliation.inspection import matrices
 from htsdl.report.chart import BLUE, ORANGE, Chart, literal
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from htsdl.adapting.cluster_means import cluster_means
 from htsdl.clustering.words import marking_words
 from htsdl.data.notes import counted
-from htsdl.forecasting.cluster_means import cluster_means
 from htsdl.report.chart import BLUE, Chart, positions
 from htsdl.report.findings import Findings
 

@@ -15,7 +15,7 @@ from htsdl.data.spans import at_span
 from htsdl.errors import HtsdlError
 from htsdl.pipeline.backtest import INTERVAL, Backtest
 from htsdl.pipeline.forecast import Forecast
-from htsdl.pipeline.temporal_forecast import by_span
+from htsdl.pipeline.temporal.forecast import by_span
 from htsdl.report.scores import Scores, past_scores
 
 _ENDS = [f"q{end}" for end in INTERVAL]

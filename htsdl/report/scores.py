@@ -12,11 +12,11 @@ import torch
 from htsdl.data.panel import Panel
 from htsdl.forecasting.naive import Naive
 from htsdl.forecasting.protocol import SeriesBatch
+from htsdl.intervals.distribution import Distribution
 from htsdl.metrics.tables import Accuracy
 from htsdl.pipeline.backtest import BASELINE, INTERVAL, OURS
 from htsdl.pipeline.forecast import Forecast
-from htsdl.pipeline.intervals import Distribution
-from htsdl.pipeline.temporal_forecast import SpanDistribution
+from htsdl.pipeline.temporal.forecast import SpanDistribution
 
 _MOST_ORIGINS, _MOST_VALUES = 4, 1_500_000
 

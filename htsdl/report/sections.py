@@ -11,7 +11,7 @@ import pandas as pd
 from htsdl.data.notes import counted
 from htsdl.pipeline.backtest import BASELINE, OURS
 from htsdl.pipeline.forecast import Forecast
-from htsdl.pipeline.temporal_forecast import TemporalForecast
+from htsdl.pipeline.temporal.forecast import TemporalForecast
 from htsdl.report.changes import changes_by_level, weights_chart
 from htsdl.report.chart import PALETTE, Chart, shortened
 from htsdl.report.cluster_charts import Portrait, portraits

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from htsdl.errors import HtsdlError
-from htsdl.softdtw.windows import Indices
+from htsdl.softdtw.kernels.windows import Indices
 
 Series = Tensor | np.ndarray
 Lengths = Tensor | np.ndarray | Sequence[int] | None

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from htsdl.softdtw import cpu, reference
-from htsdl.softdtw.cpu_kernel import add_slopes
-from htsdl.softdtw.windows import MEMORY_BUDGET, Indices
+from htsdl.softdtw.kernels import cpu, reference
+from htsdl.softdtw.kernels.cpu_kernel import add_slopes
+from htsdl.softdtw.kernels.windows import MEMORY_BUDGET, Indices
 
 Sweep = Callable[[Tensor, Indices, float, int | None, bool], tuple[Tensor, Tensor]]
 
@@ -91,7 +91,7 @@ def backend_for(device: torch.device) -> Sweep:
 def checked_triton(device: torch.device) -> Sweep:
     """Return the Triton back end if it agrees with the reference on a tiny problem, or else warn and return that."""
     try:
-        from htsdl.softdtw import cuda
+        from htsdl.softdtw.kernels import cuda
 
         # Ragged, and more than one tile each way, so that the edges between launches are tried too.
         points = torch.arange(80.0, dtype=torch.float32).square().sin()[:, None]

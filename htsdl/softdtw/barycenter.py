@@ -19,8 +19,8 @@ from htsdl.softdtw.arguments import (
     lay_out,
 )
 from htsdl.softdtw.backends import add_at, add_window_gradients, window_values, zero_gradient
+from htsdl.softdtw.kernels.windows import Indices, cross_windows, self_windows
 from htsdl.softdtw.lbfgs import minimise_rows
-from htsdl.softdtw.windows import Indices, cross_windows, self_windows
 
 Reduce = Callable[[Tensor], Tensor]
 

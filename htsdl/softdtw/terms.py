@@ -14,7 +14,7 @@ from torch import Tensor
 
 from htsdl.softdtw.arguments import Layout, lay_out
 from htsdl.softdtw.backends import add_at, add_window_gradients, window_values, zero_gradient
-from htsdl.softdtw.windows import MEMORY_BUDGET, Indices, SelfTerms, cross_windows
+from htsdl.softdtw.kernels.windows import MEMORY_BUDGET, Indices, SelfTerms, cross_windows
 
 _BYTES_PER_PAIR = 128  # A row of windows, its place in the order, its value and the indices of its self terms.
 

@@ -54,7 +54,7 @@ def arima(
 
 
 def identified(found: Any) -> StateSpace:
-    """The state-space form of an `ArimaModel`, which `htsdl.forecasting.arima.identify` finds with statsforecast."""
+    """The state-space form of an `ArimaModel`, which `forecasting.per_series.arima.identify` finds."""
 
     def row(values: Any) -> Tensor:
         return torch.tensor([values], dtype=torch.float64)

@@ -15,7 +15,7 @@ import pandas as pd
 import scipy.sparse as sp
 import torch
 
-from htsdl.training.ranks import from_rank_zero, rank
+from htsdl.runtime.ranks import from_rank_zero, rank
 
 log = logging.getLogger(__name__)
 

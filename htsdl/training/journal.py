@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from htsdl.errors import HtsdlError
-from htsdl.training.ranks import environment, rank
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.ranks import environment, rank
+from htsdl.runtime.settings import Runtime
 
 if TYPE_CHECKING:
     import pandas as pd

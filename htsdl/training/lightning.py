@@ -20,10 +20,10 @@ from pytorch_lightning.utilities.exceptions import SIGTERMException
 from torch.utils.data import DataLoader
 
 from htsdl.progress import track
+from htsdl.runtime.ranks import environment, rank, world_size
+from htsdl.runtime.settings import Trainer
 from htsdl.training.batches import Batches, Examples, Shard
 from htsdl.training.module import TrainingModule
-from htsdl.training.ranks import environment, rank, world_size
-from htsdl.training.runtime import Trainer
 
 log = logging.getLogger(__name__)
 

@@ -13,10 +13,10 @@ import torch.distributed as dist
 from torch import Tensor
 
 from htsdl.errors import HtsdlError
+from htsdl.runtime.ranks import rank, world_size
 from htsdl.training.batches import Shard
 from htsdl.training.checkpoints import Checkpoints
 from htsdl.training.journal import Journal
-from htsdl.training.ranks import rank, world_size
 from htsdl.training.train import History, Schedule, reseed
 
 log = logging.getLogger(__name__)

@@ -12,11 +12,11 @@ import torch
 
 from htsdl import __version__
 from htsdl.errors import HtsdlError
+from htsdl.runtime.ranks import on_every_rank
+from htsdl.runtime.settings import Runtime
 from htsdl.training.batches import Examples
 from htsdl.training.checkpoints import Checkpoints, fingerprint
 from htsdl.training.journal import open_journal
-from htsdl.training.ranks import on_every_rank
-from htsdl.training.runtime import Runtime
 
 
 @dataclass(frozen=True)

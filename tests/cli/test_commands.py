@@ -107,7 +107,7 @@ def test_experiments_are_studies_or_just_overrides(htsdl, sales, keys, monkeypat
 
 
 def test_only_rank_zero_writes(htsdl, sales, keys, monkeypatch):
-    monkeypatch.setattr("htsdl.training.ranks.rank", lambda: 1)
+    monkeypatch.setattr("htsdl.runtime.ranks.rank", lambda: 1)
     assert htsdl("forecast", *keys, *QUICK, "out=out").out == ""
     assert not Path("out").exists()
 

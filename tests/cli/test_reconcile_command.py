@@ -4,7 +4,7 @@ import pytest
 
 from htsdl import Hierarchy, reconcile
 from htsdl.cli.main import main
-from htsdl.pipeline.own_forecasts import reconcile_tables
+from htsdl.pipeline.tables.forecasts import reconcile_tables
 
 HIERARCHY = Hierarchy.from_groups({"state": ["CA", "CA", "TX", "TX"], "dept": ["food", "toys", "food", "toys"]})
 RNG = np.random.default_rng(0)

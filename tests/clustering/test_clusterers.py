@@ -14,14 +14,14 @@ from htsdl.clustering.differentiable import Differentiable
 from htsdl.clustering.dtcr import DTCR
 from htsdl.clustering.levelwise import Levelwise
 from htsdl.clustering.multilevel import Multilevel
-from htsdl.clustering.series import Series
+from htsdl.clustering.solvers.series import Series
 from htsdl.clustering.two_level import TwoLevel
 from htsdl.clustering.unclustered import Unclustered
 from htsdl.data.panel import Panel
 from htsdl.metrics.agreement import agreement_by_level
-from htsdl.pipeline import store
 from htsdl.pipeline.parts import build
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
+from htsdl.saving import store
 
 KINDS = {
     "levelwise": Levelwise,

@@ -10,7 +10,7 @@ from htsdl.clustering.multilevel import Multilevel
 from htsdl.clustering.silhouette import silhouette, silhouette_by_level
 from htsdl.clustering.unclustered import Unclustered
 from htsdl.clustering.words import marking_words
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 
 def test_the_silhouette_matches_scikit_learn():

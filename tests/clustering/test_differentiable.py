@@ -6,7 +6,7 @@ import torch
 from htsdl.clustering.differentiable import Differentiable, NodeBatches, _Objective
 from htsdl.clustering.multilevel import Multilevel
 from htsdl.clustering.soft_clustering import SoftClustering, SoftClusters
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 
 def objective(clustering):

@@ -3,9 +3,9 @@ import pytest
 import torch
 
 from htsdl.clustering.dtcr import DTCR, Autoencoder, _dilated, shuffled
-from htsdl.clustering.series import Series
+from htsdl.clustering.solvers.series import Series
 from htsdl.metrics.agreement import agreement_by_level
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 from htsdl.training.train import seeded
 
 

@@ -7,9 +7,9 @@ from sklearn.base import clone
 from sklearn.metrics import adjusted_rand_score
 
 from htsdl import HtsdlError, SoftDTWKMeans, soft_dtw
-from htsdl.clustering.lloyd import refine
-from htsdl.clustering.series import Divergence, Series
-from htsdl.clustering.series_space import SeriesSpace
+from htsdl.clustering.solvers.lloyd import refine
+from htsdl.clustering.solvers.series import Divergence, Series
+from htsdl.clustering.solvers.series_space import SeriesSpace
 
 
 def bumps(lengths, seed=0):

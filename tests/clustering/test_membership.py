@@ -1,7 +1,7 @@
 import numpy as np
 import torch
 
-from htsdl.clustering.membership import memberships
+from htsdl.clustering.solvers.membership import memberships
 
 
 def test_it_is_equation_seven():

@@ -2,10 +2,10 @@ import numpy as np
 import torch
 
 from htsdl.clustering.multilevel import Multilevel
-from htsdl.clustering.shards import Shards
 from htsdl.clustering.two_level import TwoLevel
-from htsdl.training.ranks import on_every_rank, rank
-from htsdl.training.runtime import Runtime, Trainer
+from htsdl.runtime.ranks import on_every_rank, rank
+from htsdl.runtime.settings import Runtime, Trainer
+from htsdl.runtime.shards import Shards
 
 
 def test_shards_hold_every_row_once():

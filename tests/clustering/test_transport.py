@@ -5,9 +5,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from htsdl.clustering.measures import MeasureSpace, measures
-from htsdl.clustering.series import Divergence
-from htsdl.clustering.transport import entropic_wasserstein, transport_plans, wasserstein
+from htsdl.clustering.solvers.measures import MeasureSpace, measures
+from htsdl.clustering.solvers.series import Divergence
+from htsdl.clustering.solvers.transport import entropic_wasserstein, transport_plans, wasserstein
 
 
 def problem(seed, sources=5, atoms=4, ties=False):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from htsdl.clustering.window import SCALINGS, windows
+from htsdl.clustering.solvers.window import SCALINGS, windows
 
 NAN = float("nan")
 

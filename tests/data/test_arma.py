@@ -3,7 +3,7 @@ import pytest
 from statsmodels.tsa.arima_process import arma_acovf
 
 from htsdl import HtsdlError
-from htsdl.data.arma import simulate_arma
+from htsdl.data.simulated.arma import simulate_arma
 
 
 @pytest.mark.parametrize(("levels", "sizes"), [(2, [120, 480]), (4, [120, 240, 480, 960])])

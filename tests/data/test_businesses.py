@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 
 from htsdl import read
-from htsdl.data.businesses import PER, STRUCTURE, simulate_businesses
+from htsdl.data.simulated.businesses import PER, STRUCTURE, simulate_businesses
 
 
 def test_shape_and_habits():

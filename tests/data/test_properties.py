@@ -17,10 +17,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from htsdl import HtsdlError, read
-from htsdl.data.dates import parse_dates
-from htsdl.data.form import DATE_FORMATS, Form
+from htsdl.data.layout.totals import mentions_total
 from htsdl.data.notes import Notes
-from htsdl.data.totals import mentions_total
+from htsdl.data.parsing.dates import parse_dates
+from htsdl.data.parsing.form import DATE_FORMATS, Form
 from htsdl.data.write import write_table
 
 EFFORT = int(os.environ.get("HTSDL_FUZZ", 1))

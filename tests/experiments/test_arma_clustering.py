@@ -1,7 +1,7 @@
 import pytest
 
 from htsdl.experiments.arma_clustering import ArmaClustering
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 
 @pytest.mark.parametrize(("levels", "paper"), [(2, 0.455), (4, 0.356)])

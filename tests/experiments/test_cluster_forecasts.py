@@ -5,9 +5,9 @@ import torch
 
 import htsdl
 from htsdl.clustering.unclustered import Unclustered
-from htsdl.data.arma import simulate_arma
+from htsdl.data.simulated.arma import simulate_arma
 from htsdl.experiments.cluster_forecasts import ManyHierarchies, OneHierarchy, one_step_trial
-from htsdl.training.runtime import Runtime, Trainer
+from htsdl.runtime.settings import Runtime, Trainer
 
 RUNTIME = Runtime(trainer=Trainer("cpu", max_steps=2))
 

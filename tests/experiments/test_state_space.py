@@ -6,7 +6,7 @@ import htsdl
 from htsdl.errors import HtsdlError
 from htsdl.experiments.state_space_rolling import StateSpaceRolling
 from htsdl.experiments.state_space_simulation import StateSpaceSimulation
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 
 def test_the_simulation_gives_the_identities_of_table_one():

@@ -6,12 +6,12 @@ import pytest
 import torch
 
 from htsdl.data.calendar import Calendar
-from htsdl.forecasting import blend as blend_module
-from htsdl.forecasting.blend import Blend
+from htsdl.forecasting.blend import forecaster as blend_module
+from htsdl.forecasting.blend.forecaster import Blend
 from htsdl.forecasting.ets import ETS
 from htsdl.forecasting.naive import Naive
 from htsdl.forecasting.protocol import SeriesBatch
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 MONTHLY = Calendar("2000-01-01", "MS", 12, (12,))
 DAILY = Calendar("2015-01-01", "D", 7, (7, 365.25))

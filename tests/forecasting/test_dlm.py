@@ -8,7 +8,7 @@ from htsdl.data.calendar import Calendar
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.dlm import DynamicLinearModel
 from htsdl.forecasting.protocol import SeriesBatch
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 MONTHS = Calendar("2010-01-01", "MS", 12, (12.0,))
 

@@ -6,11 +6,11 @@ from htsdl.data.calendar import Calendar
 from htsdl.forecasting.ets import ETS
 from htsdl.forecasting.log_scale import LogScale
 from htsdl.forecasting.naive import Naive
+from htsdl.forecasting.per_series.tbats import Tbats, _stabilise
 from htsdl.forecasting.protocol import SeriesBatch
-from htsdl.forecasting.tbats import Tbats, _stabilise
-from htsdl.pipeline import store
 from htsdl.pipeline.parts import build
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
+from htsdl.saving import store
 
 
 def test_the_forecast_is_the_mean_and_not_the_median():

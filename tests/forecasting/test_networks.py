@@ -10,13 +10,13 @@ import htsdl
 from htsdl.data.calendar import Calendar
 from htsdl.data.example import PATH
 from htsdl.errors import HtsdlError
-from htsdl.forecasting.deepar import DeepAR
-from htsdl.forecasting.lstnet import LSTNet
-from htsdl.forecasting.network import Output
+from htsdl.forecasting.neural.deepar import DeepAR
+from htsdl.forecasting.neural.lstnet import LSTNet
+from htsdl.forecasting.neural.network import Output
+from htsdl.forecasting.neural.transfer import Transferable, with_transfer
+from htsdl.forecasting.neural.windows import Layout, WindowCutter, WindowExamples
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
-from htsdl.forecasting.transfer import Transferable, with_transfer
-from htsdl.forecasting.windows import Layout, WindowCutter, WindowExamples
-from htsdl.training.runtime import Runtime, Trainer
+from htsdl.runtime.settings import Runtime, Trainer
 
 DAYS = Calendar("2024-01-01T00:00:00", "D", 7, (7.0,))
 LAYOUT = Layout(DAYS, horizon=9, context=7, past=16, season=7, cycles=(7.0,), n_covariates=0, n_levels=1)

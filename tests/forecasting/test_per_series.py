@@ -8,12 +8,13 @@ from statsforecast import models
 
 from htsdl import HtsdlError
 from htsdl.data.calendar import Calendar
-from htsdl.forecasting import arima, per_series
-from htsdl.forecasting.arima import Arima
+from htsdl.forecasting.per_series import arima
+from htsdl.forecasting.per_series import parallel as per_series
+from htsdl.forecasting.per_series.arima import Arima
+from htsdl.forecasting.per_series.statsforecast_models import StatsForecastModel
 from htsdl.forecasting.protocol import SeriesBatch
-from htsdl.forecasting.statsforecast_models import StatsForecastModel
-from htsdl.pipeline.codec import Encoder, decode
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
+from htsdl.saving.codec import Encoder, decode
 
 QUARTERS = Calendar("2000-01-01", "QS", 4, (4,))
 

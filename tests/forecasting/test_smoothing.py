@@ -7,11 +7,12 @@ from hypothesis import strategies as st
 
 from htsdl.data.calendar import Calendar
 from htsdl.errors import HtsdlError
-from htsdl.forecasting import smoothing_cpu, smoothing_reference
 from htsdl.forecasting.ets import ETS
 from htsdl.forecasting.moving_averages import centred_mean, decayed_mean, typical_change
 from htsdl.forecasting.protocol import SeriesBatch
-from htsdl.forecasting.smoothing_reference import NO_CLIP, Candidates, Observed
+from htsdl.forecasting.smoothing import cpu as smoothing_cpu
+from htsdl.forecasting.smoothing import reference as smoothing_reference
+from htsdl.forecasting.smoothing.reference import NO_CLIP, Candidates, Observed
 
 MONTHLY = Calendar("2000-01-01", "MS", 12, (12,))
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from htsdl import HtsdlError
-from htsdl.data.arma import simulate_arma
+from htsdl.data.simulated.arma import simulate_arma
 from htsdl.metrics.agreement import agreement, agreement_by_level
 
 

@@ -9,11 +9,11 @@ from scipy import integrate, stats
 import htsdl
 from htsdl.clustering.multilevel import Multilevel
 from htsdl.errors import HtsdlError
-from htsdl.forecasting.deepar import DeepAR
-from htsdl.forecasting.lstnet import LSTNet
+from htsdl.forecasting.neural.deepar import DeepAR
+from htsdl.forecasting.neural.lstnet import LSTNet
 from htsdl.pipeline.chain import Chain, normal_crps
 from htsdl.pipeline.end_to_end import EndToEnd
-from htsdl.training.runtime import Runtime, Trainer
+from htsdl.runtime.settings import Runtime, Trainer
 
 
 def sales(depts="wxyz", untidy=False):

@@ -6,7 +6,7 @@ import torch
 import htsdl
 from htsdl.cli.main import main
 from htsdl.errors import HtsdlError
-from htsdl.reconciliation.kalman import Kalman
+from htsdl.reconciliation.kalman.reconciler import Kalman
 
 DATES = ["2024-10-01", "2024-11-01", "2024-12-01"]
 NORTH, NORTH_A, NORTH_B = 1, 3, 4

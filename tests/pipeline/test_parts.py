@@ -2,9 +2,9 @@ import pytest
 
 from htsdl.errors import HtsdlError
 from htsdl.pipeline.parts import build
-from htsdl.training.runtime import Logger, Runtime, Trainer
+from htsdl.runtime.settings import Logger, Runtime, Trainer
 
-TRAINER = "htsdl.training.runtime.Trainer"
+TRAINER = "htsdl.runtime.settings.Trainer"
 
 
 def test_each_build_is_a_new_object():
@@ -16,7 +16,7 @@ def test_each_build_is_a_new_object():
 
 
 def test_targets_nest():
-    config = {"_target_": "htsdl.training.runtime.Runtime", "seed": 2, "trainer": {"_target_": TRAINER, "max_steps": 3}}
+    config = {"_target_": "htsdl.runtime.settings.Runtime", "seed": 2, "trainer": {"_target_": TRAINER, "max_steps": 3}}
     assert build("study", config) == Runtime(2, Trainer(max_steps=3), Logger())
 
 

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import htsdl
+from htsdl.adapting.cluster_means import cluster_means
 from htsdl.data.panel import Panel
-from htsdl.forecasting.cluster_means import cluster_means
 
 
 def sales(months=48, stores=6, items=12, seed=0, noise=0.25):

@@ -1,6 +1,6 @@
 from htsdl import Pipeline
 from htsdl.pipeline.records import describe
-from htsdl.reconciliation.kalman import Kalman
+from htsdl.reconciliation.kalman.reconciler import Kalman
 
 
 def test_options_that_are_mappings_reach_the_logger():

@@ -17,8 +17,8 @@ from hypothesis import strategies as st
 
 import htsdl
 from htsdl.errors import HtsdlError
-from htsdl.pipeline import store
-from htsdl.training.runtime import Trainer
+from htsdl.runtime.settings import Trainer
+from htsdl.saving import store
 
 MODELS = Path(__file__).with_name("models")
 

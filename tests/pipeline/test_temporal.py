@@ -13,7 +13,7 @@ from htsdl.experiments.temporal_study import TemporalStudy
 from htsdl.hierarchy.temporal import block_sums
 from htsdl.pipeline.backtest import backtest
 from htsdl.pipeline.parts import names
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 FAST = {"clusterer": "none", "forecaster": "ets"}
 

@@ -8,8 +8,9 @@ from omegaconf import OmegaConf
 from htsdl import Pipeline
 from htsdl.cli.config import compose, hydra_session
 from htsdl.cli.usage import COMMANDS, GROUPS
-from htsdl.pipeline import parts, store
-from htsdl.pipeline.registry import CLASSES
+from htsdl.pipeline import parts
+from htsdl.saving import store
+from htsdl.saving.registry import CLASSES
 
 CONF = resources.files("htsdl.conf")
 PROMISED = {

@@ -11,6 +11,7 @@ PACKAGE = Path(htsdl.__file__).parent
 
 # A folder imports only from those before it.
 LAYERS = [
+    "runtime",
     "hierarchy",
     "data",
     "metrics",
@@ -19,7 +20,10 @@ LAYERS = [
     "clustering",
     "statespace",
     "forecasting",
+    "adapting",
     "reconciliation",
+    "intervals",
+    "saving",
     "pipeline",
     "report",
     "experiments",
@@ -71,7 +75,7 @@ def test_the_default_forecast_loads_no_slow_library(tmp_path):
 
 
 def test_kernels_find_a_cache_when_nothing_is_writable(monkeypatch):
-    from htsdl import kernel_cache
+    from htsdl.runtime import kernel_cache
 
     monkeypatch.setattr(os, "environ", {})
     monkeypatch.delitem(sys.modules, "numba", raising=False)

@@ -6,11 +6,11 @@ import torch
 from scipy.optimize import nnls
 
 from htsdl import HtsdlError, reconcile
+from htsdl.reconciliation.linalg.nonnegative import NonNegative
 from htsdl.reconciliation.minimum_trace import OLS
-from htsdl.reconciliation.nonnegative import NonNegative
 from htsdl.reconciliation.protocol import Evidence
 from htsdl.reconciliation.reconcile import configured
-from htsdl.reconciliation.samples import point_forecast, sample_paths
+from htsdl.reconciliation.sampling.samples import point_forecast, sample_paths
 
 PROJECTIONS = ["ols", "wls_struct", "wls_var", "mint_shrink", "mint_sample", "mint_robust"]
 

@@ -7,7 +7,7 @@ import htsdl
 from htsdl.experiments.infant_deaths import InfantDeaths
 from htsdl.experiments.mint_stores import MintStores
 from htsdl.pipeline.backtest import backtest
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 RECONCILERS = ["mint_shrink", "mint_sample", "wls_var", "wls_struct", "ols", "bottom_up", "top_down", "middle_out"]
 

@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.formula import parse_structure
 from htsdl.hierarchy.hierarchy import Hierarchy
-from htsdl.reconciliation.kalman import Kalman
-from htsdl.reconciliation.kalman_held import floor_holding
-from htsdl.reconciliation.kalman_pins import Pins, Scenario
-from htsdl.reconciliation.kalman_system import Block
+from htsdl.reconciliation.kalman.held import floor_holding
+from htsdl.reconciliation.kalman.pins import Pins, Scenario
+from htsdl.reconciliation.kalman.reconciler import Kalman
+from htsdl.reconciliation.kalman.system import Block
 from htsdl.reconciliation.protocol import Evidence
 from htsdl.reconciliation.reconcile import reconcile
-from htsdl.reconciliation.samples import point_forecast, quantiles, sample_paths
+from htsdl.reconciliation.sampling.samples import point_forecast, quantiles, sample_paths
 from htsdl.statespace.arima import arima, vector_autoregression
 from htsdl.statespace.ets import ets
 from htsdl.statespace.filter import kalman_filter

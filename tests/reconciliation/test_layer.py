@@ -6,13 +6,13 @@ import torch
 
 from htsdl import HtsdlError, ReconciliationLayer, reconcile
 from htsdl.forecasting.protocol import PastForecasts
-from htsdl.pipeline.codec import Encoder, decode
 from htsdl.reconciliation.inspection import fitted_values, matrices
 from htsdl.reconciliation.learned import Learned
 from htsdl.reconciliation.minimum_trace import OLS, VarianceWLS
 from htsdl.reconciliation.protocol import Evidence
 from htsdl.reconciliation.top_down import TopDown
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
+from htsdl.saving.codec import Encoder, decode
 
 
 @pytest.mark.parametrize("options", [{}, {"fixed": [1, 7]}, {"nonnegative": True}, {"nonnegative": True, "fixed": [0]}])

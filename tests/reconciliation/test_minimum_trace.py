@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from htsdl import Hierarchy, HtsdlError, reconcile
-from htsdl.reconciliation.covariance import Covariance
+from htsdl.reconciliation.linalg.covariance import Covariance
+from htsdl.reconciliation.linalg.projection import Projection
 from htsdl.reconciliation.minimum_trace import ShrunkMinT
-from htsdl.reconciliation.projection import Projection
 from htsdl.reconciliation.protocol import Evidence
 from htsdl.reconciliation.robust import RobustMinT
 

@@ -3,10 +3,10 @@ import pytest
 import torch
 
 from htsdl import HtsdlError
-from htsdl.reconciliation.censoring import censored_normal
 from htsdl.reconciliation.protocol import Evidence
 from htsdl.reconciliation.reconcile import configured
-from htsdl.reconciliation.samples import point_forecast, quantiles, sample_paths
+from htsdl.reconciliation.sampling.censoring import censored_normal
+from htsdl.reconciliation.sampling.samples import point_forecast, quantiles, sample_paths
 
 METHODS = ["bottom_up", "ols", "wls_struct", "wls_var", "mint_shrink", "none"]
 
@@ -56,7 +56,7 @@ def test_past_the_budget_variances_are_interpolated_closely(cases, monkeypatch):
     )
     arguments = configured("mint_shrink", {}).prepare(hierarchy, evidence), hierarchy, 0 * base, evidence, [0.9]
     exact = quantiles(*arguments)
-    monkeypatch.setattr("htsdl.reconciliation.samples._EXACT_VALUES", 0)
+    monkeypatch.setattr("htsdl.reconciliation.sampling.samples._EXACT_VALUES", 0)
     rough = quantiles(*arguments)
     assert not torch.allclose(rough, exact)
     np.testing.assert_allclose(rough, exact, rtol=0.08)

@@ -9,10 +9,10 @@ from htsdl import Hierarchy, reconcile
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.temporal import TemporalHierarchies, block_sums
 from htsdl.reconciliation.block_shrinkage import BlockMinT
-from htsdl.reconciliation.fused_lasso import fused_lasso
+from htsdl.reconciliation.fused.lasso import fused_lasso
+from htsdl.reconciliation.fused.sparse_fused import SparseFused
 from htsdl.reconciliation.protocol import Evidence
-from htsdl.reconciliation.sparse_fused import SparseFused
-from htsdl.training.runtime import Runtime
+from htsdl.runtime.settings import Runtime
 
 
 def problem(period, seed=0, cycles=60):

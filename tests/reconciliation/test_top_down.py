@@ -4,7 +4,7 @@ import torch
 
 from htsdl import Hierarchy, HtsdlError, reconcile
 from htsdl.reconciliation.protocol import Evidence
-from htsdl.reconciliation.samples import sample_paths
+from htsdl.reconciliation.sampling.samples import sample_paths
 from htsdl.reconciliation.top_down import PROPORTIONS, MiddleOut, TopDown
 
 

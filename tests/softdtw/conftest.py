@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from htsdl.softdtw import reference
-from htsdl.softdtw.windows import pair_windows
+from htsdl.softdtw.kernels import reference
+from htsdl.softdtw.kernels.windows import pair_windows
 
 
 @pytest.fixture(autouse=True)

@@ -11,8 +11,8 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from htsdl.softdtw import cpu
 from htsdl.softdtw.functional import pairwise_divergence, soft_dtw
+from htsdl.softdtw.kernels import cpu
 
 
 @pytest.fixture
@@ -123,7 +123,7 @@ def test_a_band_makes_the_work_linear():
 
 PORTABLE = """
 import numba, numpy as np
-from htsdl.softdtw import lanes as v
+from htsdl.runtime import lanes as v
 
 @numba.njit
 def apply(array):

@@ -5,8 +5,9 @@ import pytest
 import torch
 
 from htsdl.errors import HtsdlError
-from htsdl.softdtw import backends, reference, terms
+from htsdl.softdtw import backends, terms
 from htsdl.softdtw.functional import pairwise_divergence, soft_dtw, soft_dtw_divergence
+from htsdl.softdtw.kernels import reference
 
 every_function = pytest.mark.parametrize("function", [soft_dtw, soft_dtw_divergence, pairwise_divergence])
 with_and_without_band = pytest.mark.parametrize("band", [None, 2])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from htsdl.softdtw import reference
+from htsdl.softdtw.kernels import reference
 
 
 def paths(i, j):

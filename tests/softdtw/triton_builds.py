@@ -8,7 +8,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from htsdl.softdtw import cuda, cuda_kernels
+from htsdl.softdtw.kernels import cuda, cuda_kernels
 
 
 @pytest.mark.parametrize(("dtype", "one_channel"), [("fp32", True), ("fp64", False)])

@@ -8,8 +8,9 @@ import os
 import pytest
 import torch
 
-from htsdl.softdtw import backends, cuda, reference
+from htsdl.softdtw import backends
 from htsdl.softdtw.functional import pairwise_divergence, soft_dtw, soft_dtw_divergence
+from htsdl.softdtw.kernels import cuda, reference
 
 INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 DEVICE = torch.device("cpu" if INTERPRETED else "cuda")

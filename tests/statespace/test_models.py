@@ -5,8 +5,8 @@ import torch
 from scipy.signal import lfilter
 from statsmodels.tsa.exponential_smoothing.ets import ETSModel
 
-from htsdl.forecasting.arima import ArimaModel
-from htsdl.forecasting.per_series import Task
+from htsdl.forecasting.per_series.arima import ArimaModel
+from htsdl.forecasting.per_series.parallel import Task
 from htsdl.statespace.arima import arima, identified, stationary, vector_autoregression
 from htsdl.statespace.arima_search import search_arima
 from htsdl.statespace.estimation import maximise_likelihood

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from torch.utils.data import TensorDataset
 
 from htsdl.errors import HtsdlError
+from htsdl.runtime.ranks import in_group, on_every_rank, rank, world_size
+from htsdl.runtime.settings import Runtime, Trainer
 from htsdl.training.batches import Batches
-from htsdl.training.ranks import in_group, on_every_rank, rank, world_size
-from htsdl.training.runtime import Runtime, Trainer
 from htsdl.training.train import Schedule, seeded, train
 
 cloudpickle.register_pickle_by_value(sys.modules[__name__])

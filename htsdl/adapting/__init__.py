@@ -1,0 +1,1 @@
+"""From nodes to cluster means, and from their forecasts back to the nodes."""

@@ -1,0 +1,38 @@
+"""`htsdl cluster`."""
+
+from htsdl.cli.job import Job, Outcome
+from htsdl.cli.reporting import report
+from htsdl.cli.summary import show, what_was_read
+from htsdl.clustering.silhouette import silhouette_by_level
+from htsdl.clustering.words import marking_words
+from htsdl.metrics.agreement import agreement_by_level
+from htsdl.pipeline.cluster_tables import means_table, members_table
+from htsdl.pipeline.parts import build
+from htsdl.report.findings import Findings
+from htsdl.runtime.ranks import on_every_rank
+
+
+def run(job: Job) -> Outcome:
+    clusterer, runtime, label = build("clusterer", job.config["clusterer"]), job.runtime(), job.config["labels"]
+    device = runtime.trainer.device()
+    if label is not None:
+        job.config["data"]["metadata"] = list(dict.fromkeys([*(job.config["data"].get("metadata") or ()), label]))
+    panel = job.read().to(device)
+    clustering = on_every_rank(lambda: clusterer.fit(panel, runtime), runtime.trainer)
+
+    metrics = silhouette_by_level(panel, clustering, clusterer)
+    if label is not None:
+        labels = [None if clusters is None else clusters.labels for clusters in clustering]
+        metrics = metrics.merge(agreement_by_level(panel, labels, label), on="level", how="left")
+    nothing = "No level was clustered: each has too few nodes, or the clusterer is none."
+    return Outcome(
+        tables={
+            "clusters": members_table(panel.hierarchy, clustering),
+            "means": means_table(panel, clustering),
+            "words": marking_words(panel, clustering),
+            "metrics": metrics,
+        },
+        files=report(job, lambda: Findings("cluster", panel, clustering, cluster_scores=metrics)),
+        lines=[what_was_read(panel), show(metrics) if any(clustering) else nothing],
+        scores={name: float(metrics[name].mean()) for name in ("ami", "nmi", "ari", "silhouette") if name in metrics},
+    )

@@ -1,0 +1,63 @@
+"""`htsdl predict`."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from htsdl.cli.job import Job, Outcome
+from htsdl.cli.summary import forecast_span, spans_line, what_was_read
+from htsdl.data.panel import Panel
+from htsdl.errors import HtsdlError
+from htsdl.pipeline.forecast import check_quantiles
+from htsdl.pipeline.parts import build
+from htsdl.pipeline.pipeline import load
+from htsdl.saving import store
+
+READING = "reading.json"
+"""In a model's folder: the `data` keys with which its history was read."""
+
+# These describe one file, or would let a model name a file to open or lift a limit.
+_NOT_INHERITED = ("covariates_path", "end", "limits")
+
+
+def run(job: Job) -> Outcome:
+    config = job.config
+    if config["model"] is None:
+        raise HtsdlError("predict needs a saved model. Give model=DIR, the folder that `htsdl forecast` wrote.")
+    if config["data"]["path"] is None and (given := list(job.data_options())):
+        raise HtsdlError(f"data.{given[0]} describes a table, but none is named. Add data.path=FILE.")
+    quantiles, folder = check_quantiles(config["quantiles"]), store.locate(config["model"])
+    model = load(folder)
+    if config["horizon"] not in (None, model.horizon):
+        raise HtsdlError(f"The model forecasts {model.horizon} steps, not {config['horizon']}. Fit another for that.")
+    model.trainer = build("trainer", config["trainer"])
+    panel = model.panel_
+    if panel is None:
+        raise HtsdlError(f"The model in {folder} was never fitted. Save it after calling fit.")
+    if config["data"]["path"] is not None:
+        panel = job.read(_as_fitted(panel, folder))
+    forecast = model.predict(panel, config["overrides"], config["smooth"])
+    return Outcome(
+        tables={"forecast": forecast.to_frame(quantiles)},
+        lines=[what_was_read(panel), forecast_span(forecast.dates), *spans_line(forecast)],
+    )
+
+
+def _as_fitted(panel: Panel, folder: Path) -> dict[str, Any]:
+    """The keywords with which newer data is read as the model's own history was."""
+    hierarchy = panel.hierarchy
+    # The bottom level goes first, since it fixes the order of the keys.
+    levels = [[key for key in each.keys if key != hierarchy.per] for each in (hierarchy.levels[-1], *hierarchy.levels)]
+    implied = {
+        "structure": levels,
+        "per": hierarchy.per,
+        "target": panel.target,
+        "freq": panel.calendar.freq,
+        "season": panel.calendar.season,
+        "covariates": {name: covariate.rule for name, covariate in panel.covariates.items()} or None,
+    }
+    try:
+        saved = dict(json.loads((folder / READING).read_text("utf-8"))) if (folder / READING).exists() else {}
+    except (ValueError, TypeError) as error:
+        raise HtsdlError(f"{folder / READING} is damaged. Delete it, and give the data keys again.") from error
+    return implied | {name: value for name, value in saved.items() if name not in _NOT_INHERITED}

@@ -1,0 +1,1 @@
+"""K-means, transport and the spaces that they work in."""

@@ -1,0 +1,1 @@
+"""From files and frames of any kind to tables of cells."""

@@ -1,0 +1,1 @@
+"""From parsed columns to series on a calendar."""

@@ -1,0 +1,293 @@
+"""What DeepAR and LSTNet share as forecasters: the split, the training, and forecasts with honest errors."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from htsdl.errors import HtsdlError
+from htsdl.forecasting.neural.held_out import Moments, at_origins, base_forecast
+from htsdl.forecasting.neural.transfer import Transferable
+from htsdl.forecasting.neural.windows import Layout, WindowCutter, WindowExamples, Windows
+from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch, validation_origins
+from htsdl.options import check_choice, check_count, check_number
+from htsdl.runtime.ranks import from_rank_zero
+from htsdl.runtime.settings import Runtime
+from htsdl.training.train import Schedule, seeded, train
+
+if TYPE_CHECKING:
+    from htsdl.forecasting.neural.network import Network
+
+log = logging.getLogger(__name__)
+# GluonTS says this on import, about a part of it that is never used here.
+warnings.filterwarnings("ignore", "Using `json`-module", module="gluonts")
+
+Weights = dict[str, Tensor]
+
+_DISTRIBUTIONS = ("auto", "student_t", "negative_binomial")
+_VALIDATION_WINDOWS = 2048
+_RESIDUALS = 96
+
+
+@dataclass
+class NeuralForecaster:
+    """One network for all series, trained on windows of `context` steps (None: by the season and the horizon).
+
+    The last `validation` steps (None: a few horizons, at most a fifth of the history) are held out. They stop training
+    early, and supply the residuals and past forecasts that later stages learn from. With `refit`, the last quarter of
+    the steps then trains a copy on the whole history, and that copy forecasts. `passes` limits training to so many
+    passes over the windows. `distribution=auto` gives a negative binomial to counts that are often zero.
+
+    If the adapter asks, and there are at most `max_members`, a copy is tuned on the clusters' members.
+    """
+
+    context: int | None = None
+    hidden_size: int = 40
+    dropout: float = 0.1
+    distribution: str = "auto"
+    batch_size: int = 64
+    learning_rate: float = 3e-3
+    weight_decay: float = 0.01
+    passes: float | None = None
+    validation: int | None = None
+    patience: int = 5
+    refit: bool = True
+    max_members: int = 5000
+
+    layout_: Layout | None = field(default=None, init=False, repr=False)
+    held_out_: int = field(default=0, init=False, repr=False)
+    weights_: Weights = field(default_factory=dict, init=False, repr=False)
+    held_out_weights_: Weights = field(default_factory=dict, init=False, repr=False)
+    steps_: int = field(default=0, init=False, repr=False)
+    budget_: int = field(default=0, init=False, repr=False)
+    members_: NeuralForecaster | None = field(default=None, init=False, repr=False)
+    paths_: int = field(default=1, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        for name, least in (("hidden_size", 1), ("batch_size", 1), ("patience", 1), ("max_members", 0)):
+            check_count(f"forecaster.{name}", getattr(self, name), least)
+        check_count("forecaster.context", self.context, 2, None)
+        check_count("forecaster.validation", self.validation, 0, None)
+        check_choice("forecaster.distribution", self.distribution, _DISTRIBUTIONS)
+        check_number("forecaster.learning_rate", self.learning_rate, 0)
+        check_number("forecaster.weight_decay", self.weight_decay, 0, inclusive=True)
+        if self.passes is not None:
+            check_number("forecaster.passes", self.passes, 0)
+        if not 0 <= self.dropout < 1:
+            raise HtsdlError(f"forecaster.dropout must be at least 0 and below 1, not {self.dropout!r}.")
+
+    def fit(self, series: SeriesBatch, horizon: int, runtime: Runtime) -> BaseForecast:
+        self.learn(series, horizon, runtime)
+        return self._offer(self._forecast(series, horizon), series, horizon, runtime)
+
+    def predict(self, series: SeriesBatch, horizon: int) -> BaseForecast:
+        return self._offer(self._forecast(series, horizon), series, horizon)
+
+    def learn(
+        self,
+        series: SeriesBatch,
+        horizon: int,
+        runtime: Runtime,
+        refit: bool = True,
+        start: NeuralForecaster | None = None,
+    ) -> None:
+        """Train, afresh or from the weights of `start`. `refit=False` leaves that step to the caller."""
+        length, name = series.values.shape[1], type(self).__name__.lower() + ("_members" if start else "")
+        self.layout_ = start.layout if start else self._lay_out(series, horizon)
+        self.held_out_, self.paths_, self.members_ = self.held_out(length, horizon), self._paths(), None
+        cutter, cut, repeats = self.cutter(series, horizon), length - self.held_out_, _repeats(series.level)
+        if not len(WindowExamples(cutter, 0, cut)):
+            cut, self.held_out_ = length, 0
+        with seeded(runtime.seed):
+            network = start.network(start.held_out_weights_) if start else self._build(self.layout_)
+        self.weights_ = self.held_out_weights_ = weights_of(network)
+        examples, self.steps_ = WindowExamples(cutter, 0, cut, repeats), 0
+        if not len(examples):
+            log.warning("No series has three values and any movement, so %s has nothing to learn from.", name)
+            return
+        validation = WindowExamples(cutter, cut, length, repeats, _VALIDATION_WINDOWS)
+
+        budget = runtime.trainer.max_steps
+        if self.passes is not None:
+            budget = min(budget, max(1, round(self.passes * int(examples.lengths.sum()) / self.batch_size)))
+        self.budget_ = budget
+        spare = budget // 4 if self.refit and self.held_out_ else 0
+        schedule = Schedule(
+            self.batch_size,
+            self.learning_rate,
+            self.weight_decay,
+            steps=budget - spare,
+            validate_every=max(50, budget // 40),
+            patience=self.patience,
+            clip=1.0,
+            average=0.99,
+        )
+        history = train(network, examples, validation, runtime, schedule, name)
+        self._choose_skew(network, series, cutter, horizon)
+        self.weights_ = self.held_out_weights_ = weights_of(network)
+        self.steps_ = history.steps
+        if spare and refit:
+            schedule = replace(schedule, steps=min(spare, max(50, history.best_step // 2)))
+            everything = WindowExamples(cutter, 0, length, repeats)
+            self.steps_ += train(network, everything, None, runtime, schedule, f"{name}_refit").steps
+            self.weights_ = weights_of(network)
+
+    @torch.no_grad()
+    def _forecast(self, series: SeriesBatch, horizon: int) -> BaseForecast:
+        cutter, length, device = self.cutter(series, horizon), series.values.shape[1], series.values.device
+        final, held_out = (self.network(each).to(device) for each in (self.weights_, self.held_out_weights_))
+        # With nothing held out, errors within the sample are all that there is.
+        columns = range(max(length - min(self.held_out_ or _RESIDUALS, _RESIDUALS), 0), length)
+        origins = self._origins(length, horizon)
+        forecast = _at(final, cutter, [length], horizon, self.paths_)
+        one_step = _at(held_out, cutter, columns, 1, 1)
+        past = _at(held_out, cutter, origins, horizon, min(4, self.paths_))
+        calibrated = ~cutter.is_count & (self.held_out_ > 0)
+        return base_forecast(series, forecast, one_step, past, origins, calibrated)
+
+    def _offer(
+        self, forecast: BaseForecast, series: SeriesBatch, horizon: int, runtime: Runtime | None = None
+    ) -> BaseForecast:
+        if not series.is_mean.any():
+            return forecast
+        return Transferable(**vars(forecast), members=partial(self._forecast_members, horizon, runtime))
+
+    def _forecast_members(self, horizon: int, runtime: Runtime | None, members: SeriesBatch) -> BaseForecast | None:
+        """With a `runtime`, first tune a copy on them, for as long as the cluster means had or half of `max_steps`."""
+        if runtime is not None and len(members.values) <= self.max_members:
+            trainer = replace(runtime.trainer, max_steps=max(1, min(self.budget_, runtime.trainer.max_steps // 2)))
+            self.members_ = replace(self, passes=None)
+            self.members_.learn(members, horizon, replace(runtime, trainer=trainer), start=self)
+        return self.members_.predict(members, horizon) if self.members_ else None
+
+    @torch.no_grad()
+    def follow_the_mean(self, series: SeriesBatch) -> None:
+        """From now on feed back the mean alone, and widen each step by as much as the sample paths did."""
+        layout, length = self.layout, series.values.shape[1]
+        network, cutter = self.network(self.weights_).to(series.values.device), self.cutter(series, layout.horizon)
+        sampled, single = (_at(network, cutter, [length - self.held_out_], layout.horizon, n) for n in (self.paths_, 1))
+        network.widening.add_((sampled.deviation / single.deviation)[0].log().nanmedian(0).values.nan_to_num(0.0))
+        self.weights_ = self.held_out_weights_ = weights_of(network)
+        self.paths_ = 1
+
+    def held_out(self, length: int, horizon: int) -> int:
+        """How many of the last columns are kept out of training."""
+        if self.validation is None:
+            return min(max(4 * horizon, 48), length // 5)
+        if self.validation > length - 3:
+            raise HtsdlError(
+                f"forecaster.validation is {self.validation}, but the data has only {length} dates. Lower it."
+            )
+        return self.validation
+
+    def network(self, weights: Weights) -> Network:
+        """The network with these weights, on the CPU and in evaluation mode."""
+        with seeded(0):
+            network = self._build(self.layout)
+        network.load_state_dict(weights)
+        return network.eval()
+
+    def cutter(self, series: SeriesBatch, horizon: int) -> WindowCutter:
+        """Windows of `series` as the fitted network takes them."""
+        layout, covariates = self.layout, series.covariates
+        if horizon > layout.horizon:
+            raise HtsdlError(f"The network was trained for {layout.horizon} steps, not {horizon}. Fit it again.")
+        if (found := 0 if covariates is None else covariates.shape[2]) != layout.n_covariates:
+            raise HtsdlError(
+                f"The network was trained with {layout.n_covariates} covariates, but this data has {found}. "
+                "Read it with the same data.covariates."
+            )
+        if covariates is not None and (short := series.values.shape[1] + horizon - covariates.shape[1]) > 0:
+            raise HtsdlError(f"The covariates are missing for the last {short} steps of the horizon. Extend them.")
+        return WindowCutter(series, layout, self._is_count(series))
+
+    def _origins(self, length: int, horizon: int) -> list[int]:
+        return [each for each in validation_origins(length, horizon, 12) if each >= length - self.held_out_]
+
+    @torch.no_grad()
+    def _choose_skew(self, network: Network, series: SeriesBatch, cutter: WindowCutter, horizon: int) -> None:
+        """Keep the share of the skew with the least held-out error, in the series and in each level's sum.
+
+        Sums of many small skewed series need all of it, whereas series ruled by rare spikes do best with none.
+        """
+        if not (origins := self._origins(series.values.shape[1], horizon)[::-2][::-1]):
+            return
+        network.to(series.values.device)
+        forecasts = []
+        for share in (0.0, 1.0):
+            network.skew_share.fill_(share)
+            forecasts.append(_at(network, cutter, origins, horizon, min(2, self.paths_)).mean)
+        shares = torch.linspace(0, 1, 5).to(series.values)
+        actual = PastForecasts(tuple(origins), forecasts[0]).actuals(series.values)
+        errors = (actual - forecasts[0].lerp(forecasts[1], shares[:, None, None, None])).nan_to_num(0.0)
+        score = torch.zeros_like(shares)
+        for level in series.level.unique():
+            own, size = errors[:, :, series.level == level], actual[:, series.level == level].abs().nansum()
+            score += (own.abs().sum((1, 2, 3)) + own.sum(2).abs().sum((1, 2))) / size.clamp(min=1e-300)
+        network.skew_share.fill_(from_rank_zero(float(shares[score.argmin()])))
+
+    def _is_count(self, series: SeriesBatch) -> Tensor:
+        values = series.values.detach()
+        known = values.nan_to_num(0.0)
+        counts = ((known >= 0) & (known == known.round())).all(1) & ~series.is_mean
+        if self.distribution == "auto":
+            return counts & ((values == 0).sum(1) > 0.05 * values.isfinite().sum(1))
+        if self.distribution == "student_t":
+            return torch.zeros_like(counts)
+        # A parent may hold estimates in place of its children's holes, and those need not be whole.
+        wrong = ~series.is_mean & ((known < 0).any(1) | (~counts & (series.level == series.level.max())))
+        if wrong.any():
+            raise HtsdlError(
+                f"A negative binomial needs counts, but {series.ids[int(wrong.nonzero()[0])]!r} has negative or "
+                "fractional values. Use forecaster.distribution=student_t or auto."
+            )
+        return ~series.is_mean
+
+    def _lay_out(self, series: SeriesBatch, horizon: int) -> Layout:
+        calendar, length = series.calendar, series.values.shape[1]
+        season = calendar.season if calendar.season < length else 1
+        context, past = self._extent(season, horizon, length)
+        cycles = tuple(cycle for cycle in calendar.cycles or (calendar.season,) if 2 * cycle <= length)
+        n_covariates = 0 if series.covariates is None else series.covariates.shape[2]
+        return Layout(calendar, horizon, context, past, season, cycles, n_covariates, int(series.level.max()) + 1)
+
+    @property
+    def layout(self) -> Layout:
+        if self.layout_ is None:
+            raise HtsdlError("The network has not been trained. Call fit first.")
+        return self.layout_
+
+    def _extent(self, season: int, horizon: int, length: int) -> tuple[int, int]:
+        """The steps that the network runs over, and the steps that it needs to see."""
+        raise NotImplementedError
+
+    def _build(self, layout: Layout) -> Network:
+        raise NotImplementedError
+
+    def _paths(self) -> int:
+        return 1
+
+
+def weights_of(network: torch.nn.Module) -> Weights:
+    return {name: value.detach().cpu().clone() for name, value in network.state_dict().items()}
+
+
+def _repeats(level: Tensor) -> Tensor:
+    """`[series]`: small levels are drawn more often than their size warrants, or the bottom would drown them out."""
+    sizes = torch.bincount(level)
+    return (sizes.max() / sizes[level]).sqrt().round().long()
+
+
+def _at(network: Network, cutter: WindowCutter, origins: Sequence[int], steps: int, paths: int) -> Moments:
+    def forecast(windows: Windows, which: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        return network.forecast(windows, steps, paths)
+
+    with seeded(0):
+        return at_origins(forecast, cutter, origins, steps, cutter.layout.context + 4 * paths)

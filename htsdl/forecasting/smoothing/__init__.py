@@ -1,0 +1,1 @@
+"""Exponential smoothing over a grid of candidates."""

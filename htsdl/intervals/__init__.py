@@ -1,0 +1,1 @@
+"""Quantiles and sample paths around a coherent forecast."""

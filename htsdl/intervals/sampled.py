@@ -1,0 +1,45 @@
+"""A distribution that is known only through its samples."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from htsdl.errors import HtsdlError
+from htsdl.options import check_count
+from htsdl.reconciliation.kalman.reconciler import KalmanMap
+
+_MOST_SAMPLES, _LEAST_SAMPLES, _VALUES = 2000, 100, 2**25
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """`draw(count, kind)` gives paths `[sample, node, step]` of `cells` numbers each."""
+
+    draw: Callable[[int, str], Tensor]
+    cells: int
+
+    def sample(self, count: int, kind: str) -> Tensor:
+        check_count("The number of samples", count, 1)
+        return self.draw(count, kind)
+
+    def quantiles(self, levels: Sequence[float]) -> Tensor:
+        """`[node, step, quantile]`, from as many paths as a fixed amount of memory holds."""
+        paths = self.draw(min(_MOST_SAMPLES, max(_LEAST_SAMPLES, _VALUES // self.cells)), "gaussian")
+        steps = [np.quantile(step.cpu().numpy(), levels, axis=0, method="weibull").T for step in paths.unbind(2)]
+        return torch.from_numpy(np.stack(steps, 1)).to(paths.device)
+
+
+def filter_distribution(kalman: KalmanMap, mean: Tensor, floor: bool, seed: int) -> Sampled:
+    """Normal errors around `mean` with the Kalman filter's own covariance."""
+    hierarchy = kalman.system.hierarchy
+
+    def draw(count: int, kind: str) -> Tensor:
+        if kind != "gaussian":
+            raise HtsdlError(f"The filter's own intervals are gaussian, not {kind!r}. Set reconciler.intervals=errors.")
+        paths = mean + kalman.own_errors(count, seed)
+        return hierarchy.aggregate(paths[:, hierarchy.n_upper :].clamp(min=0)) if floor else paths
+
+    return Sampled(draw, mean.numel())

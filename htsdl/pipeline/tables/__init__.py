@@ -1,0 +1,1 @@
+"""Reconciling forecasts that were made elsewhere and come as tables."""

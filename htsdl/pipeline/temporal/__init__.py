@@ -1,0 +1,1 @@
+"""Forecasts that also add up in time."""

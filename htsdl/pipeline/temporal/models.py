@@ -1,0 +1,173 @@
+"""A pipeline for each span of a temporal hierarchy, and the reconciliation that joins them."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from htsdl.data.panel import Panel
+from htsdl.data.spans import at_span, covering
+from htsdl.errors import HtsdlError
+from htsdl.forecasting.protocol import BaseForecast, PastForecasts, origins_every
+from htsdl.hierarchy.temporal import TemporalHierarchies, block_sums, spans_of
+from htsdl.intervals.distribution import Distribution
+from htsdl.intervals.sampled import Sampled, filter_distribution
+from htsdl.pipeline.forecast import Forecast
+from htsdl.pipeline.temporal.forecast import SpanDistribution, TemporalForecast, first_steps
+from htsdl.progress import track
+from htsdl.reconciliation.along_time import AlongTime, both_ways
+from htsdl.reconciliation.bottom_up import Identity
+from htsdl.reconciliation.fused.sparse_fused import SparseFused
+from htsdl.reconciliation.kalman.reconciler import KalmanMap
+from htsdl.reconciliation.protocol import Evidence, Reconciliation
+from htsdl.reconciliation.sampling.samples import point_forecast
+from htsdl.runtime.settings import Runtime
+
+if TYPE_CHECKING:
+    from htsdl.pipeline.pipeline import Pipeline
+
+log = logging.getLogger(__name__)
+
+LEAST_HISTORY = 2
+"""Whole cycles."""
+_PAST_CYCLES, _FEWEST_PAST_CYCLES, _PAST_VALUES = 56, 12, 2**24
+
+
+@dataclass(eq=False)
+class SpanModels:
+    """`models` give the base forecasts of `spans`. They are reconciled `along` time, and then `across` nodes."""
+
+    spans: tuple[int, ...]
+    horizon: int
+    models: list[Pipeline]
+    along: Any
+    across: Any
+    _bases: dict[int, Forecast] | None = field(default=None, init=False)
+
+    @classmethod
+    def of(cls, pipeline: Pipeline, panel: Panel) -> SpanModels:
+        """Unfitted copies of the stages of `pipeline`. What cannot work on `panel` is refused."""
+        if pipeline.end_to_end is not None:
+            raise HtsdlError("end_to_end trains the stages of one span together, so it cannot be used with temporal.")
+        spans, models = spans_of(pipeline.temporal), []
+        _check_history(panel, spans)
+        whole = -(-pipeline.horizon // spans[0]) * spans[0]
+        for span in spans:
+            forecaster = pipeline.forecaster
+            if hasattr(forecaster, "for_span"):
+                forecaster = forecaster.for_span(spans[::-1].index(span))
+            workdir = pipeline.workdir and str(Path(pipeline.workdir, f"span-{span}"))
+            options = {"forecaster": forecaster, "reconciler": "none", "workdir": workdir}
+            models.append(replace(pipeline, horizon=whole // span, temporal=None, **options))
+        along, across = both_ways(pipeline.reconciler, panel.hierarchy, spans)
+        if hasattr(across, "check"):
+            across.check(panel.hierarchy, whole)
+        return cls(spans, pipeline.horizon, models, along, across)
+
+    def fit(self, panel: Panel, runtime: Runtime) -> TemporalForecast:
+        if self.horizon != (whole := self.models[-1].horizon):
+            log.warning(
+                "A horizon of %d ends inside a cycle of %d, so %d steps are forecast and then cut. "
+                "Blocks that reach past the horizon are left out.",
+                self.horizon,
+                self.spans[0],
+                whole,
+            )
+        self._bases = self.base_forecasts(panel, runtime, learn=True)
+        return self._reconcile(panel, self._bases, runtime, learn=True)
+
+    def predict(self, panel: Panel, runtime: Runtime) -> TemporalForecast:
+        _check_history(panel, self.spans)
+        return self._reconcile(panel, self.base_forecasts(panel, runtime), runtime, learn=False)
+
+    def reconciled(self, reconciler: Any, panel: Panel, runtime: Runtime) -> TemporalForecast:
+        """The base forecasts of the fitted `panel` under another reconciler."""
+        self._bases = self._bases or self.base_forecasts(panel, runtime)
+        along, across = both_ways(reconciler, panel.hierarchy, self.spans)
+        return replace(self, along=along, across=across)._reconcile(panel, self._bases, runtime, learn=True)
+
+    def base_forecasts(self, panel: Panel, runtime: Runtime, learn: bool = False) -> dict[int, Forecast]:
+        """Each span's unreconciled forecast over whole cycles, with past forecasts from the starts of past cycles."""
+        period, whole, forecasts = self.spans[0], self.models[-1].horizon, {}
+        if panel.covariates:
+            panel.covariate_values(panel.length + self.horizon)
+        panel, cycles = covering(panel, panel.length + whole), panel.length // period
+        affordable = max(_PAST_VALUES // (panel.hierarchy.n_nodes * whole), _FEWEST_PAST_CYCLES)
+        count = min(_PAST_CYCLES, affordable, cycles - max(-(-cycles // 3), LEAST_HISTORY))
+        for span, model in track(list(zip(self.spans, self.models)), "Spans"):
+            model.trainer, summed = runtime.trainer, at_span(panel, span)
+            with origins_every(period // span, count):
+                forecasts[span] = model.fit(summed).predict() if learn else model.predict(summed)
+        return forecasts
+
+    def _reconcile(self, panel: Panel, bases: dict[int, Forecast], runtime: Runtime, learn: bool) -> TemporalForecast:
+        def prepared(reconciler: Any, *given: Any) -> Reconciliation:
+            return reconciler.fit(*given, runtime) if learn else reconciler.prepare(*given)
+
+        hierarchy, floor, sparse = panel.hierarchy, panel.nonnegative, isinstance(self.along, SparseFused)
+        rows = slice(hierarchy.n_upper if sparse else 0, None)
+        hierarchies = TemporalHierarchies(self.spans, hierarchy.ids[rows])
+        time = AlongTime(hierarchies, {span: bases[span].base.select(rows) for span in bases}, panel.values[rows])
+        by_cycle = time.evidence(self.along)
+        along = prepared(self.along, hierarchies.hierarchy, by_cycle)
+        means, pasts = time.reconciled(along, floor), time.reconciled_past(self.along, by_cycle, floor)
+        if sparse:
+            means = {1: hierarchy.aggregate(means[1])}
+            pasts = {span: replace(past, mean=_summed_past(panel, past.mean)) for span, past in pasts.items()}
+
+        base = replace(bases[1].base, mean=means[1], past=pasts.get(1))
+        evidence = Evidence.of(base, panel.values, self.across)
+        across = prepared(self.across, hierarchy, evidence)
+        means[1] = point_forecast(across, hierarchy, base.mean, floor)
+        if not isinstance(across, Identity):
+            means = {span: block_sums(means[1], span) for span in self.spans}
+            if base.past is not None:
+                known = base.past.mean.isfinite()
+                past = point_forecast(across, hierarchy, base.past.mean.nan_to_num(0.0), floor).where(known, torch.nan)
+                pasts = {span: replace(each, mean=block_sums(past, span)) for span, each in pasts.items()}
+
+        finest: Distribution | Sampled = Distribution(hierarchy, across, base, evidence, means[1], floor, runtime.seed)
+        if isinstance(across, KalmanMap) and across.own_intervals:
+            finest = filter_distribution(across, means[1], floor, runtime.seed)
+        dates, forecasts = panel.calendar.dates(panel.length, self.horizon), {}
+        for span in self.spans:
+            if count := self.horizon // span:
+                given = bases[span].base
+                own = finest if span == 1 else _around(means[span], given, pasts.get(span), panel, span, runtime.seed)
+                parts = means[span][:, :count], first_steps(given, count), bases[span].clustering
+                forecasts[span] = dates[::span][:count], *parts, SpanDistribution(own, finest, span, count)
+        coarser = {span: Forecast(hierarchy, *parts) for span, parts in forecasts.items() if span > 1}
+        return TemporalForecast(hierarchy, *forecasts[1], coarser=coarser, sparse=sparse, panel=panel)
+
+
+def _summed_past(panel: Panel, bottom: Tensor) -> Tensor:
+    """A series that had not started adds nothing."""
+    started = panel.hierarchy.aggregate(bottom.isfinite().to(bottom)) > 0
+    return panel.hierarchy.aggregate(bottom.nan_to_num(0.0)).where(started, torch.nan)
+
+
+def _around(
+    mean: Tensor, base: BaseForecast, past: PastForecasts | None, panel: Panel, span: int, seed: int
+) -> Distribution:
+    """The spread of one span's reconciled `mean`, calibrated on its reconciled `past`."""
+    evidence = Evidence(base.residuals, block_sums(panel.values[:, panel.length % span :], span))
+    reconciled = replace(base, mean=mean, past=past)
+    return Distribution(panel.hierarchy, Identity(), reconciled, evidence, mean, panel.nonnegative, seed)
+
+
+def _check_history(panel: Panel, spans: tuple[int, ...]) -> None:
+    longest = max(panel.length // LEAST_HISTORY, 1)
+    if spans[0] <= longest:
+        return
+    period = next(span for span in spans if span <= longest)
+    fitting = [span for span in spans[::-1] if period % span == 0] if period > 1 else [1, longest]
+    remedy = f", or use spans of up to {longest:,}, such as temporal={fitting}" if longest > 1 else ""
+    raise HtsdlError(
+        f"The history has {panel.length:,} steps, but a span of {spans[0]:,} needs {LEAST_HISTORY} whole blocks, or "
+        f"{LEAST_HISTORY * spans[0]:,} steps. Give more history{remedy}."
+    )

@@ -1,0 +1,1 @@
+"""Sparse and smooth adjustments."""

@@ -1,0 +1,1 @@
+"""Covariances, projections and the solvers beneath them."""

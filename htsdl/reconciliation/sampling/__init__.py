@@ -1,0 +1,1 @@
+"""Base errors, drawn jointly and pushed through a reconciler."""

@@ -1,0 +1,1 @@
+"""Devices, ranks, threads, disks and compiled kernels: what every stage runs on."""

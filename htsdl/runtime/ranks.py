@@ -1,0 +1,195 @@
+"""Running one function in every process of a `torch.distributed` group.
+
+The caller is always a rank itself, and the group lasts for the one call. So a sweep's job is never replayed, a script
+needs no main guard, and whatever follows the call may run on rank zero alone.
+"""
+
+from __future__ import annotations
+
+import io
+import itertools
+import logging
+import os
+import socket
+import sys
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+
+from htsdl.errors import HtsdlError
+from htsdl.runtime.settings import Trainer
+
+Result = TypeVar("Result")
+
+_LOOPBACK = "127.0.0.1"
+_calls = itertools.count()
+
+
+def in_group() -> bool:
+    return dist.is_available() and dist.is_initialized()
+
+
+def world_size() -> int:
+    """The size of the current group; one outside any."""
+    return dist.get_world_size() if in_group() else 1
+
+
+def rank() -> int:
+    """This process's rank, also between groups under torchrun or Slurm. Only rank zero writes."""
+    if in_group():
+        return dist.get_rank()
+    return placement[0] if (placement := _placement()) else 0
+
+
+def from_rank_zero(value: Result) -> Result:
+    """Rank zero's `value`, on every rank of the current group."""
+    box = [value]
+    if world_size() > 1:
+        dist.broadcast_object_list(box)
+    return box[0]
+
+
+def on_every_rank(function: Callable[[], Result], trainer: Trainer) -> Result:
+    """Call `function` in each of the trainer's processes, joined in a group, and return this process's result.
+
+    Under torchrun or Slurm the processes exist already. Otherwise the others are started with a copy of `function`.
+    """
+    if in_group():
+        return function()
+    if placement := _placement():
+        own, size, local = placement
+        if trainer.device().type == "cuda":
+            torch.cuda.set_device(local % torch.cuda.device_count())
+        with _group(dist.PrefixStore(f"htsdl/{next(_calls)}", _launcher_store(own, size)), own, size, trainer):
+            return function()
+    return function() if trainer.processes() == 1 else _lead(function, trainer)
+
+
+def _placement() -> tuple[int, int, int] | None:
+    """The rank, world size and local rank that torchrun or srun gave this process, if it is one of several."""
+    for names in (("RANK", "WORLD_SIZE", "LOCAL_RANK"), ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS", "SLURM_LOCALID")):
+        if all(name in os.environ for name in names):
+            own, size, local = (int(os.environ[name]) for name in names)
+            return (own, size, local) if size > 1 else None
+    return None
+
+
+@cache
+def _launcher_store(own: int, size: int) -> dist.Store:
+    if "MASTER_ADDR" not in os.environ and "SLURM_PROCID" in os.environ:
+        from pytorch_lightning.plugins.environments import SLURMEnvironment
+
+        slurm = SLURMEnvironment(auto_requeue=False)
+        os.environ.update(MASTER_ADDR=slurm.main_address, MASTER_PORT=str(slurm.main_port))
+    return next(dist.rendezvous("env://", own, size))[0]
+
+
+def _lead(function: Callable[[], Result], trainer: Trainer) -> Result:
+    import cloudpickle
+    from joblib.externals.loky import ProcessPoolExecutor
+
+    size, payload = trainer.processes(), io.BytesIO()
+    torch.save(function, payload, pickle_module=cloudpickle)
+    threads = max(1, torch.get_num_threads() // size)
+    settings = {"OMP_NUM_THREADS": str(threads)}
+    if sys.platform == "linux":
+        settings |= {name: os.environ.get(name, "lo") for name in ("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME")}
+    # The system picks the port and the socket stays open, so that parallel jobs cannot collide.
+    listener = socket.create_server((_LOOPBACK, 0))
+    port = listener.getsockname()[1]
+    store = dist.TCPStore(_LOOPBACK, port, is_master=True, wait_for_workers=False, master_listen_fd=listener.detach())
+    # The idle timeout ends the others if this process is killed.
+    pool = ProcessPoolExecutor(size - 1, timeout=5, env=settings | {"NUMBA_NUM_THREADS": str(threads)})
+    others = [pool.submit(_follow, payload.getvalue(), port, own, size, trainer) for own in range(1, size)]
+    try:
+        while not store.check([f"ready/{own}" for own in range(1, size)]):
+            _raise_failure(others)
+            time.sleep(0.02)
+        with _threads(threads), environment(settings), _group(store, 0, size, trainer):
+            if dist.get_backend() == "nccl":
+                for other in others:
+                    other.add_done_callback(_abort_on_failure)
+            try:
+                result = function()
+            except RuntimeError:
+                # A broken collective is only the echo of another rank's error.
+                wait(others, timeout=2, return_when="FIRST_EXCEPTION")
+                _raise_failure(others)
+                raise
+        wait(others)
+        _raise_failure(others)
+        return result
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def _follow(payload: bytes, port: int, own: int, size: int, trainer: Trainer) -> None:
+    logging.disable(logging.WARNING)
+    if trainer.device().type == "cuda":
+        torch.cuda.set_device(own)
+    # The payload comes straight from the parent process, never from a file.
+    function = torch.load(io.BytesIO(payload), {"cuda:0": str(trainer.device())}, weights_only=False)
+    store = dist.TCPStore(_LOOPBACK, port)
+    store.set(f"ready/{own}", "")
+    with _group(store, own, size, trainer):
+        function()
+
+
+def _raise_failure(others: list[Future[Any]]) -> None:
+    for own, other in enumerate(others, 1):
+        if other.done() and (error := other.exception()):
+            if isinstance(error, HtsdlError):
+                raise error
+            raise RuntimeError(f"Rank {own} failed: {error}") from error
+
+
+def _abort_on_failure(other: Future[Any]) -> None:
+    """NCCL, unlike Gloo, does not notice that a peer has gone, and would wait for it until its timeout."""
+    if other.exception() is not None and in_group():
+        dist.distributed_c10d._abort_process_group()
+
+
+@contextmanager
+def _group(store: dist.Store, own: int, size: int, trainer: Trainer) -> Iterator[None]:
+    hook = sys.excepthook
+    dist.init_process_group(
+        "nccl" if trainer.device().type == "cuda" else "gloo", store=store, rank=own, world_size=size
+    )
+    try:
+        yield
+        dist.barrier()
+    finally:
+        sys.excepthook = hook
+        if in_group():
+            dist.destroy_process_group()
+
+
+@contextmanager
+def _threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+@contextmanager
+def environment(settings: dict[str, str]) -> Iterator[None]:
+    """Set environment variables, and put back what they held afterwards."""
+    before = {name: os.environ.get(name) for name in settings}
+    os.environ.update(settings)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value

@@ -1,0 +1,143 @@
+"""Registered dataclasses to JSON values and plain arrays, and back. Nothing else is ever instantiated."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+import torch
+
+from htsdl.errors import HtsdlError
+from htsdl.saving.registry import CLASSES
+
+
+class Encoder:
+    """Turns a value into JSON, and gathers in `arrays` the arrays that the JSON refers to by name.
+
+    Anything but a scalar or a list becomes an object whose `kind` says how to read it.
+    """
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, np.ndarray] = {}
+        self._keys = {path: key for key, path in CLASSES.items()}
+
+    def __call__(self, value: Any, where: str = "model") -> Any:
+        if isinstance(value, np.number | np.bool_ | np.str_):
+            value = value.item()
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"kind": "float", "value": repr(value)}
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
+        if isinstance(value, list):
+            return [self(item, where) for item in value]
+        if isinstance(value, tuple):
+            return {"kind": "tuple", "items": self(list(value), where)}
+        if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
+            return {"kind": "dict", "items": {key: self(item, f"{where}.{key}") for key, item in value.items()}}
+        if isinstance(value, torch.Tensor):
+            # NumPy has no bfloat16, and float32 holds it exactly.
+            plain = value.float() if value.dtype == torch.bfloat16 else value
+            dtype = str(value.dtype).removeprefix("torch.")
+            return {"kind": "tensor", "dtype": dtype, "values": self(plain.numpy(force=True))}
+        if isinstance(value, np.ndarray) and value.dtype == object:
+            return {"kind": "objects", "shape": list(value.shape), "items": self(value.ravel().tolist(), where)}
+        if isinstance(value, np.ndarray):
+            name = str(len(self.arrays))
+            self.arrays[name] = value
+            return {"kind": "array", "name": name}
+        if sp.issparse(value):
+            rows = value.tocsr()
+            return {
+                "kind": "sparse",
+                "shape": self([*rows.shape]),
+                "parts": self([rows.data, rows.indices, rows.indptr]),
+            }
+        if isinstance(value, pd.DataFrame):
+            columns = [[self(name, where), self._column(column, f"{where}.{name}")] for name, column in value.items()]
+            index = len(value) if value.index.equals(pd.RangeIndex(len(value))) else self._column(value.index, where)
+            return {"kind": "frame", "index": index, "columns": columns}
+        return self._dataclass(value, where)
+
+    def _column(self, column: pd.Series | pd.Index, where: str) -> Any:
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            codes, categories = self(column.array.codes), self._column(column.array.categories, where)
+            return {"kind": "categorical", "codes": codes, "categories": categories}
+        if isinstance(column.dtype, np.dtype) and column.dtype != object:
+            return self(column.to_numpy())
+        items = column.to_numpy(dtype=object, na_value=None)
+        plain = [
+            item if item is None or isinstance(item, bool | int | float | np.number) else str(item) for item in items
+        ]
+        return self(np.array(plain, dtype=object), where)
+
+    def _dataclass(self, value: Any, where: str) -> Any:
+        path = f"{type(value).__module__}.{type(value).__qualname__}"
+        if path not in self._keys:
+            raise HtsdlError(
+                f"Cannot save {where}, which is a {path}. A saved model holds only htsdl's own stages, arrays and "
+                "plain values, so that loading it runs no code. Use one of htsdl's stages, or keep this one yourself."
+            )
+        kept = [field.name for field in _saved_fields(value) if hasattr(value, field.name)]
+        fields = {name: self(getattr(value, name), f"{where}.{name}") for name in kept}
+        return {"kind": "object", "class": self._keys[path], "fields": fields}
+
+
+def decode(node: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+    """The value that `Encoder` turned into `node` and `arrays`. Tensors come back on the CPU."""
+    if isinstance(node, list):
+        return [decode(item, arrays) for item in node]
+    if not isinstance(node, dict):
+        return node
+    match node["kind"]:
+        case "float":
+            return float(node["value"])
+        case "tuple":
+            return tuple(decode(node["items"], arrays))
+        case "dict":
+            return {key: decode(item, arrays) for key, item in node["items"].items()}
+        case "array":
+            return arrays[node["name"]]
+        case "tensor":
+            tensor = torch.from_numpy(decode(node["values"], arrays))
+            return tensor.bfloat16() if node["dtype"] == "bfloat16" else tensor
+        case "objects":
+            return np.fromiter(decode(node["items"], arrays), dtype=object).reshape(node["shape"])
+        case "sparse":
+            matrix = sp.csr_matrix(tuple(decode(node["parts"], arrays)), shape=tuple(node["shape"]))
+            matrix.check_format(full_check=True)
+            return matrix
+        case "categorical":
+            return pd.Categorical.from_codes(decode(node["codes"], arrays), decode(node["categories"], arrays))
+        case "frame":
+            index = decode(node["index"], arrays)
+            index = pd.RangeIndex(index) if isinstance(index, int) else pd.Index(index)
+            return pd.DataFrame(dict(decode(node["columns"], arrays)), index=index)
+        case "object":
+            return _rebuild(node["class"], {name: decode(item, arrays) for name, item in node["fields"].items()})
+    raise HtsdlError(f"it holds an unknown kind of value, {node['kind']!r}")
+
+
+def _rebuild(key: str, values: dict[str, Any]) -> Any:
+    if key not in CLASSES:
+        raise HtsdlError(f"it holds a {key!r}, which this version of htsdl does not know")
+    module, _, name = CLASSES[key].rpartition(".")
+    cls = getattr(import_module(module), name)
+    is_option = {field.name: field.init for field in _saved_fields(cls)}
+    if unknown := sorted(values.keys() - is_option.keys()):
+        raise HtsdlError(f"its {key} has a field {unknown[0]!r}, which this version of htsdl does not know")
+    instance = cls(**{name: value for name, value in values.items() if is_option[name]})
+    for name, value in values.items():
+        if not is_option[name]:
+            object.__setattr__(instance, name, value)
+    return instance
+
+
+def _saved_fields(cls: Any) -> list[dataclasses.Field[Any]]:
+    return [field for field in dataclasses.fields(cls) if not field.name.startswith("_")]

@@ -1,0 +1,62 @@
+"""The classes that a saved model may hold.
+
+A model names each class by its key here, never by its import path, so files can move without breaking saved models,
+and loading can instantiate nothing else. A key is never changed or reused.
+"""
+
+CLASSES = {
+    "calendar": "htsdl.data.calendar.Calendar",
+    "covariate": "htsdl.data.panel.Covariate",
+    "panel": "htsdl.data.panel.Panel",
+    "level": "htsdl.hierarchy.hierarchy.Level",
+    "hierarchy": "htsdl.hierarchy.hierarchy.Hierarchy",
+    "level_clusters": "htsdl.clustering.protocol.LevelClusters",
+    "base_forecast": "htsdl.forecasting.protocol.BaseForecast",
+    "past_forecasts": "htsdl.forecasting.protocol.PastForecasts",
+    "trainer": "htsdl.runtime.settings.Trainer",
+    "logger": "htsdl.runtime.settings.Logger",
+    # clustering
+    "concat": "htsdl.clustering.concat.Concat",
+    "differentiable": "htsdl.clustering.differentiable.Differentiable",
+    "dtcr": "htsdl.clustering.dtcr.DTCR",
+    "two_level": "htsdl.clustering.two_level.TwoLevel",
+    "levelwise": "htsdl.clustering.levelwise.Levelwise",
+    "multilevel": "htsdl.clustering.multilevel.Multilevel",
+    "unclustered": "htsdl.clustering.unclustered.Unclustered",
+    # forecasting
+    "naive": "htsdl.forecasting.naive.Naive",
+    "mix": "htsdl.adapting.mix.Mix",
+    "finetune": "htsdl.adapting.finetune.Finetune",
+    "blend": "htsdl.forecasting.blend.forecaster.Blend",
+    "tbats": "htsdl.forecasting.per_series.tbats.Tbats",
+    "log_scale": "htsdl.forecasting.log_scale.LogScale",
+    "by_span": "htsdl.forecasting.by_span.BySpan",
+    "ets": "htsdl.forecasting.ets.ETS",
+    "dlm": "htsdl.forecasting.dlm.DynamicLinearModel",
+    "arima": "htsdl.forecasting.per_series.arima.Arima",
+    "arima_model": "htsdl.forecasting.per_series.arima.ArimaModel",
+    "statsforecast": "htsdl.forecasting.per_series.statsforecast_models.StatsForecastModel",
+    "learned_adapter": "htsdl.adapting.member_network.LearnedAdapter",
+    "window_layout": "htsdl.forecasting.neural.windows.Layout",
+    "deepar": "htsdl.forecasting.neural.deepar.DeepAR",
+    "lstnet": "htsdl.forecasting.neural.lstnet.LSTNet",
+    # reconciliation
+    "top_down": "htsdl.reconciliation.top_down.TopDown",
+    "middle_out": "htsdl.reconciliation.top_down.MiddleOut",
+    "learned": "htsdl.reconciliation.learned.Learned",
+    "ols": "htsdl.reconciliation.minimum_trace.OLS",
+    "wls_struct": "htsdl.reconciliation.minimum_trace.StructuralWLS",
+    "wls_var": "htsdl.reconciliation.minimum_trace.VarianceWLS",
+    "mint_sample": "htsdl.reconciliation.minimum_trace.SampleMinT",
+    "mint_robust": "htsdl.reconciliation.robust.RobustMinT",
+    "mint_shrink": "htsdl.reconciliation.minimum_trace.ShrunkMinT",
+    "bottom_up": "htsdl.reconciliation.bottom_up.BottomUp",
+    "unreconciled": "htsdl.reconciliation.bottom_up.Unreconciled",
+    "kalman": "htsdl.reconciliation.kalman.reconciler.Kalman",
+    "mint_block": "htsdl.reconciliation.block_shrinkage.BlockMinT",
+    "sparse_fused": "htsdl.reconciliation.fused.sparse_fused.SparseFused",
+    # pipeline
+    "end_to_end": "htsdl.pipeline.end_to_end.EndToEnd",
+    "pipeline": "htsdl.pipeline.pipeline.Pipeline",
+    "span_models": "htsdl.pipeline.temporal.models.SpanModels",
+}

@@ -1,0 +1,1 @@
+"""Soft-DTW on each kind of device, beside its reference."""
