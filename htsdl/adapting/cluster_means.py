@@ -16,6 +16,7 @@ from torch import Tensor
 from htsdl.clustering.protocol import Clustering
 from htsdl.data.panel import Panel
 from htsdl.forecasting.protocol import SeriesBatch
+from htsdl.forecasting.validation import Validation
 
 
 @dataclass(frozen=True)
@@ -50,12 +51,15 @@ class ClusterMeans:
         return flags[self.nodes.level]
 
 
-def cluster_means(panel: Panel, clustering: Clustering, horizon: int, barycenters: bool = False) -> ClusterMeans:
+def cluster_means(
+    panel: Panel, clustering: Clustering, horizon: int, barycenters: bool = False, validation: Validation | None = None
+) -> ClusterMeans:
     """Build the series to forecast. With `barycenters`, those are forecast themselves, as Han et al. do."""
     hierarchy, values = panel.hierarchy, panel.values
     level = torch.from_numpy(hierarchy.level_of).to(values.device)
     covariates = panel.covariate_values(panel.length + horizon)
-    nodes = SeriesBatch(values, panel.calendar, hierarchy.ids, level, torch.zeros_like(level).bool(), covariates)
+    validation, is_mean = validation or Validation(), torch.zeros_like(level).bool()
+    nodes = SeriesBatch(values, panel.calendar, hierarchy.ids, level, is_mean, covariates, validation, panel)
 
     links, ids, start = [], [], 0
     for each, clusters in zip(hierarchy.levels, clustering):
@@ -63,6 +67,8 @@ def cluster_means(panel: Panel, clustering: Clustering, horizon: int, barycenter
         links.append(Link(each.nodes, slice(start, start + count), None if clusters is None else clusters.memberships))
         ids.append(hierarchy.ids[each.nodes] if clusters is None else [f"{each.name}//{k}" for k in range(count)])
         start += count
+    if all(clusters is None for clusters in clustering):
+        return ClusterMeans(nodes, nodes, values.new_ones(len(values)), tuple(links))
     is_clustered = torch.tensor([clusters is not None for clusters in clustering], device=values.device)
     scale = torch.cat([member_scale(block, panel.calendar.season) for block in values.split(4096)])
     scale = torch.where(is_clustered[level], scale, 1.0)
@@ -76,7 +82,7 @@ def cluster_means(panel: Panel, clustering: Clustering, horizon: int, barycenter
         covariates = _gather(links, covariates.flatten(1)).unflatten(1, covariates.shape[1:])
     row_level = torch.repeat_interleave(torch.tensor([len(each) for each in ids], device=values.device))
     names = np.concatenate([np.asarray(each, dtype=object) for each in ids])
-    series = SeriesBatch(means, panel.calendar, names, row_level, is_clustered[row_level], covariates)
+    series = SeriesBatch(means, panel.calendar, names, row_level, is_clustered[row_level], covariates, validation)
     return ClusterMeans(series, nodes, scale, tuple(links))
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from htsdl.forecasting.protocol import BaseForecast, PastForecasts, validation_origins
+from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
 from htsdl.progress import track
 
 CHUNK_CELLS = 1 << 17
@@ -20,12 +20,6 @@ class Paths(NamedTuple):
     impulse: Tensor
 
 
-def window_origins(length: int, window: int, horizon: int) -> tuple[int, ...]:
-    """The validation origins that lie in the latest `window` of `length` columns, as columns of that window."""
-    first = max(length - window, 0)
-    return tuple(origin - first for origin in validation_origins(length, horizon, 12) if origin > first)
-
-
 def unit_size(values: Tensor) -> Tensor:
     """`[series, 1]`: the mean size of each series, or one where it has none."""
     size = values.nan_to_num(0.0).abs().sum(1, keepdim=True) / values.isfinite().sum(1, keepdim=True).clamp(min=1)
@@ -33,19 +27,19 @@ def unit_size(values: Tensor) -> Tensor:
 
 
 def in_chunks(
-    values: Tensor,
+    series: SeriesBatch,
     window: int,
     horizon: int,
     model: Callable[[slice, Tensor], Paths],
     chunk_cells: int = CHUNK_CELLS,
 ) -> BaseForecast:
-    """Forecast `values` `[series, time]` from their latest `window` columns.
+    """Forecast `series` from their latest `window` columns.
 
     `model(rows, origins)` forecasts those rows from each origin, of which the last is the window's end.
     """
-    first = max(values.shape[1] - window, 0)
-    past = window_origins(values.shape[1], window, horizon)
-    values = values[:, first:]
+    first = max(series.values.shape[1] - window, 0)
+    past = tuple(origin - first for origin in series.origins(horizon) if origin > first)
+    values = series.values[:, first:]
     count, length = values.shape
     origins = torch.tensor([*past, length], device=values.device)
     paths, residuals = values.new_empty(len(origins), count, horizon), torch.empty_like(values)

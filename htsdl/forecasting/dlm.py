@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from htsdl.errors import HtsdlError
-from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch, validation_origins
+from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
 from htsdl.options import check_count
 from htsdl.runtime.settings import Runtime
 from htsdl.statespace.estimation import maximise_likelihood
@@ -78,7 +78,7 @@ class DynamicLinearModel:
         device, series = series.values.device, _on_host(series)
         values, covariates, centre, scale = self._prepared(series, horizon)
         parameters, skipped = self._parameters(series), series.values.shape[1] - values.shape[1]
-        origins = tuple(at for at in validation_origins(series.values.shape[1], horizon, 12) if at > skipped)
+        origins = tuple(at for at in series.origins(horizon) if at > skipped)
         within = tuple(at - skipped for at in origins)
         parts = []
         for rows in self._chunks(torch.arange(len(values)), values.shape[1]):

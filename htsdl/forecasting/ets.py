@@ -61,7 +61,7 @@ class ETS:
         def model(rows: slice, origins: Tensor) -> Paths:
             return _forecast(series.values[rows, -window:], candidates, period, origins, horizon, season == "auto")
 
-        return in_chunks(series.values, window, horizon, model)
+        return in_chunks(series, window, horizon, model)
 
 
 def _forecast(values: Tensor, candidates: Candidates, period: int, origins: Tensor, horizon: int, auto: bool) -> Paths:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch, validation_origins
+from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
 from htsdl.runtime.settings import Runtime
 
 
@@ -32,7 +32,7 @@ class Naive:
         residuals = values - repeated[:, :length]
         variance = residuals.square().nanmean(1)
         variance = torch.where(variance.isnan(), (values - latest[:, :length]).square().nanmean(1), variance)
-        origins = validation_origins(length, horizon, 12)
+        origins = series.origins(horizon)
         return BaseForecast(
             mean=forecast(length).nan_to_num(0.0),
             deviation=(variance.nan_to_num(0.0)[:, None] * (steps // lag + 1)).sqrt(),

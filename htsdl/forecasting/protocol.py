@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +11,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from htsdl.data.calendar import Calendar
+from htsdl.data.panel import Panel
+from htsdl.forecasting.account import Account
+from htsdl.forecasting.validation import Validation
 from htsdl.runtime.settings import Runtime
 
 
@@ -24,7 +24,8 @@ class SeriesBatch:
     `values` is float64 `[series, time]`, NaN before a series starts and wherever it is unobserved; a row may be all
     NaN. `ids` `[series]` name the rows, stably from one panel to the next. `level` `[series]` is the hierarchy level
     that a row belongs to, and `is_mean` `[series]` marks cluster means, which are scaled and so never counts.
-    `covariates` is `[series, time + step, covariate]`.
+    `covariates` is `[series, time + step, covariate]`. `validation` says from which earlier origins to forecast too.
+    Where the rows are all the nodes of a `panel`, a forecaster may use its hierarchy and its drivers.
     """
 
     values: Tensor
@@ -33,6 +34,8 @@ class SeriesBatch:
     level: Tensor
     is_mean: Tensor
     covariates: Tensor | None = None
+    validation: Validation = field(default_factory=Validation)
+    panel: Panel | None = None
 
     @classmethod
     def of(cls, values: Tensor, calendar: Calendar) -> SeriesBatch:
@@ -42,7 +45,11 @@ class SeriesBatch:
 
     def until(self, origin: int) -> SeriesBatch:
         """What was known before column `origin`."""
-        return replace(self, values=self.values[:, :origin])
+        return replace(self, values=self.values[:, :origin], panel=self.panel and self.panel.until(origin))
+
+    def origins(self, horizon: int) -> tuple[int, ...]:
+        """The origins of the `PastForecasts` that later stages expect."""
+        return self.validation.origins(self.values.shape[1], horizon)
 
     def select(self, mask: Tensor) -> SeriesBatch:
         """The rows marked in `mask` `[series]`."""
@@ -50,18 +57,29 @@ class SeriesBatch:
             return self
         covariates = None if self.covariates is None else self.covariates[mask]
         ids = self.ids[mask.cpu().numpy()]
-        return SeriesBatch(self.values[mask], self.calendar, ids, self.level[mask], self.is_mean[mask], covariates)
+        rows = self.values[mask], self.calendar, ids, self.level[mask], self.is_mean[mask], covariates
+        return SeriesBatch(*rows, self.validation)
 
 
 @dataclass(frozen=True)
 class PastForecasts:
     """Forecasts `mean` `[origin, series, step]`, each made from the columns before its origin alone.
 
-    `origins` ascend. Steps may reach past the data's end, and a series that had not started has NaN.
+    `origins` ascend. Steps may reach past the data's end, and a series that had not started has NaN. `deviation`
+    `[origin, series]` is that of the one-step errors as it was known at each origin, and `closed`, in the shape of
+    `mean`, what was then known to be zero. A forecaster need give neither.
     """
 
     origins: tuple[int, ...]
     mean: Tensor
+    deviation: Tensor | None = field(default=None, kw_only=True)
+    closed: Tensor | None = field(default=None, kw_only=True)
+
+    def select(self, origins: list[int] | slice = slice(None), rows: slice = slice(None)) -> PastForecasts:
+        """Some of the origins, by position, and some of the series."""
+        deviation, closed = (None if part is None else part[origins][:, rows] for part in (self.deviation, self.closed))
+        kept = tuple(np.array(self.origins, dtype=int)[origins].tolist())
+        return PastForecasts(kept, self.mean[origins][:, rows], deviation=deviation, closed=closed)
 
     def actuals(self, values: Tensor) -> Tensor:
         """What `values` `[series, time]` held at those dates, in the shape of `mean`; NaN past the end."""
@@ -78,6 +96,7 @@ class BaseForecast:
     `[series, time]` are one-step errors, actual minus forecast, over the latest columns, NaN where there are none.
     `past` holds forecasts from earlier origins, on which later stages validate. `impulse` `[series, step]` is how
     much of a one-step error remains after 0, 1, ... steps, from which the covariance across steps follows.
+    `closed` `[series, step]` marks what is known to be exactly zero, such as a day on which a shop is shut.
     """
 
     mean: Tensor
@@ -85,6 +104,8 @@ class BaseForecast:
     residuals: Tensor
     past: PastForecasts | None = None
     impulse: Tensor | None = None
+    closed: Tensor | None = field(default=None, kw_only=True)
+    account: Account | None = field(default=None, kw_only=True)
 
     @classmethod
     def concatenate(cls, parts: list[BaseForecast]) -> BaseForecast:
@@ -102,16 +123,16 @@ class BaseForecast:
         )
 
     def select(self, rows: slice) -> BaseForecast:
-        past = self.past and PastForecasts(self.past.origins, self.past.mean[:, rows])
-        impulse = None if self.impulse is None else self.impulse[rows]
-        return BaseForecast(self.mean[rows], self.deviation[rows], self.residuals[rows], past, impulse)
+        past = self.past and self.past.select(rows=rows)
+        impulse, closed = (None if part is None else part[rows] for part in (self.impulse, self.closed))
+        return BaseForecast(self.mean[rows], self.deviation[rows], self.residuals[rows], past, impulse, closed=closed)
 
     def validated_on(self, origins: list[int]) -> BaseForecast:
         """This forecast with only those of its past forecasts."""
         if self.past is None or tuple(origins) == self.past.origins:
             return self
         kept = [self.past.origins.index(origin) for origin in origins]
-        return replace(self, past=PastForecasts(tuple(origins), self.past.mean[kept]) if kept else None)
+        return replace(self, past=self.past.select(kept) if kept else None)
 
     def _impulse(self) -> Tensor:
         if self.impulse is not None:
@@ -140,28 +161,3 @@ class Forecaster(Protocol):
 
     def predict(self, series: SeriesBatch, horizon: int) -> BaseForecast:
         """Forecast without refitting. The rows and the length may differ from those that `fit` saw."""
-
-
-_SPACING: ContextVar[tuple[int, int] | None] = ContextVar("spacing", default=None)
-
-
-@contextmanager
-def origins_every(stride: int, count: int) -> Iterator[None]:
-    """Within this, every stage validates on `count` origins `stride` apart, as the spans of one cycle must."""
-    token = _SPACING.set((stride, count))
-    try:
-        yield
-    finally:
-        _SPACING.reset(token)
-
-
-def validation_origins(length: int, horizon: int, count: int) -> tuple[int, ...]:
-    """Up to `count` origins for `PastForecasts`, evenly spaced over the latest horizons and never in the first third.
-
-    They depend on the length and the horizon alone, so that every stage validates on the same windows.
-    """
-    if spacing := _SPACING.get():
-        return tuple(range(length - spacing[0], 0, -spacing[0]))[: max(spacing[1], 0)][::-1]
-    reach = min(max(4 * horizon, 24), length - max(-(-length // 3), 2))
-    stride = max(1, -(-reach // count))
-    return tuple(range(length - stride, length - reach - 1, -stride))[::-1] if reach > 0 else ()

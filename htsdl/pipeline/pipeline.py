@@ -16,6 +16,7 @@ from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.blend.forecaster import Blend
 from htsdl.forecasting.protocol import BaseForecast
+from htsdl.forecasting.validation import Validation
 from htsdl.hierarchy.temporal import spans_of
 from htsdl.intervals.distribution import Distribution
 from htsdl.intervals.sampled import Sampled, filter_distribution
@@ -57,6 +58,7 @@ class Pipeline:
     seed: int = 0
     workdir: str | None = None
     end_to_end: Any = None
+    validation_: Validation = field(default_factory=Validation, init=False)
     panel_: Panel | None = field(default=None, init=False)
     spans_: SpanModels | None = field(default=None, init=False)
     _forecast: Forecast | None = field(default=None, init=False)
@@ -105,7 +107,7 @@ class Pipeline:
             return self
         clustering = self.clusterer.fit(placed, runtime)
         record_objective(placed.hierarchy, clustering, runtime)
-        means = cluster_means(placed, clustering, self.horizon, self.adapter.barycenters)
+        means = cluster_means(placed, clustering, self.horizon, self.adapter.barycenters, self.validation_)
         base = self.adapter.fit(means, self.forecaster.fit(means.series, self.horizon, runtime))
         evidence = Evidence.of(base, placed.values, self.reconciler)
         reconciliation = self.reconciler.fit(placed.hierarchy, evidence, runtime)
@@ -156,7 +158,7 @@ class Pipeline:
         if self.spans_ is not None:
             return self.spans_.predict(panel, self.runtime)
         clustering = self.clusterer.assign(panel)
-        means = cluster_means(panel, clustering, self.horizon, self.adapter.barycenters)
+        means = cluster_means(panel, clustering, self.horizon, self.adapter.barycenters, self.validation_)
         base = self.adapter.adapt(means, self.forecaster.predict(means.series, self.horizon))
         evidence = Evidence.of(base, panel.values, self.reconciler)
         return self._assemble(panel, clustering, base, evidence, self.reconciler.prepare(panel.hierarchy, evidence))

@@ -13,6 +13,7 @@ CLASSES = {
     "level_clusters": "htsdl.clustering.protocol.LevelClusters",
     "base_forecast": "htsdl.forecasting.protocol.BaseForecast",
     "past_forecasts": "htsdl.forecasting.protocol.PastForecasts",
+    "validation": "htsdl.forecasting.validation.Validation",
     "trainer": "htsdl.runtime.settings.Trainer",
     "logger": "htsdl.runtime.settings.Logger",
     # clustering

@@ -92,7 +92,7 @@ def blend(series: SeriesBatch, horizon: int, groups: Groups, tables: dict[str, T
     if learn and not at_once:
         run(_sample(series.level, max(LEARNING_CELLS // window, 1024)), every.new_tensor([window]), True)
     cells = count * window if at_once else CHUNK_CELLS
-    return in_chunks(series.values, window, horizon, lambda rows, origins: run(every[rows], origins, at_once), cells)
+    return in_chunks(series, window, horizon, lambda rows, origins: run(every[rows], origins, at_once), cells)
 
 
 def _sample(level: Tensor, size: int) -> Tensor:

@@ -16,7 +16,7 @@ from htsdl.errors import HtsdlError
 from htsdl.forecasting.neural.held_out import Moments, at_origins, base_forecast
 from htsdl.forecasting.neural.transfer import Transferable
 from htsdl.forecasting.neural.windows import Layout, WindowCutter, WindowExamples, Windows
-from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch, validation_origins
+from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
 from htsdl.options import check_choice, check_count, check_number
 from htsdl.runtime.ranks import from_rank_zero
 from htsdl.runtime.settings import Runtime
@@ -145,7 +145,7 @@ class NeuralForecaster:
         final, held_out = (self.network(each).to(device) for each in (self.weights_, self.held_out_weights_))
         # With nothing held out, errors within the sample are all that there is.
         columns = range(max(length - min(self.held_out_ or _RESIDUALS, _RESIDUALS), 0), length)
-        origins = self._origins(length, horizon)
+        origins = self._origins(series, horizon)
         forecast = _at(final, cutter, [length], horizon, self.paths_)
         one_step = _at(held_out, cutter, columns, 1, 1)
         past = _at(held_out, cutter, origins, horizon, min(4, self.paths_))
@@ -208,8 +208,8 @@ class NeuralForecaster:
             raise HtsdlError(f"The covariates are missing for the last {short} steps of the horizon. Extend them.")
         return WindowCutter(series, layout, self._is_count(series))
 
-    def _origins(self, length: int, horizon: int) -> list[int]:
-        return [each for each in validation_origins(length, horizon, 12) if each >= length - self.held_out_]
+    def _origins(self, series: SeriesBatch, horizon: int) -> list[int]:
+        return [each for each in series.origins(horizon) if each >= series.values.shape[1] - self.held_out_]
 
     @torch.no_grad()
     def _choose_skew(self, network: Network, series: SeriesBatch, cutter: WindowCutter, horizon: int) -> None:
@@ -217,7 +217,7 @@ class NeuralForecaster:
 
         Sums of many small skewed series need all of it, whereas series ruled by rare spikes do best with none.
         """
-        if not (origins := self._origins(series.values.shape[1], horizon)[::-2][::-1]):
+        if not (origins := self._origins(series, horizon)[::-2][::-1]):
             return
         network.to(series.values.device)
         forecasts = []

@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.per_series.arima_filter import DIFFUSE, arima_filter
 from htsdl.forecasting.per_series.parallel import Outcome, PerSeries, Task, forecast_each, interpolated
-from htsdl.forecasting.protocol import BaseForecast, SeriesBatch, validation_origins
+from htsdl.forecasting.protocol import BaseForecast, SeriesBatch
 from htsdl.options import check_count
 
 # Beyond this, a seasonal search takes minutes a series.
@@ -145,5 +145,5 @@ class Arima(PerSeries):
 
     def _run(self, series: SeriesBatch, horizon: int, known: dict[str, Any]) -> tuple[BaseForecast, dict[str, Any]]:
         function = partial(_forecast, window=self.window, order=self.order, seasonal_order=self.seasonal_order)
-        origins = validation_origins(series.values.shape[1], horizon, 12)
+        origins = series.origins(horizon)
         return forecast_each(function, "ARIMA", series, horizon, origins, known, self.jobs)

@@ -12,7 +12,7 @@ import numpy as np
 from htsdl.errors import HtsdlError, choices
 from htsdl.forecasting.per_series.arima import ArimaModel
 from htsdl.forecasting.per_series.parallel import Outcome, PerSeries, Task, forecast_each, interpolated
-from htsdl.forecasting.protocol import BaseForecast, SeriesBatch, validation_origins
+from htsdl.forecasting.protocol import BaseForecast, SeriesBatch
 
 _ARIMAS = ("ARIMA", "AutoARIMA", "AutoRegressive")
 _SLOW = ("AutoTBATS", "TBATS", "AutoMFLES", "MFLES", "GARCH", "ARCH", "UCM", "MSTL")
@@ -44,7 +44,7 @@ class StatsForecastModel(PerSeries):
         # A wrong name or option must be an error, and not a fall back to naive for every series.
         _build(self.model, self.options, series.calendar.season, horizon)
         validate = self.model not in _SLOW if self.validate is None else self.validate
-        origins = validation_origins(series.values.shape[1], horizon, 12) if validate else ()
+        origins = series.origins(horizon) if validate else ()
         function = partial(_forecast, name=self.model, options=dict(self.options))
         return forecast_each(function, self.model, series, horizon, origins, known, self.jobs)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from htsdl.forecasting.per_series.parallel import Outcome, PerSeries, Task, forecast_each, interpolated
-from htsdl.forecasting.protocol import BaseForecast, SeriesBatch, validation_origins
+from htsdl.forecasting.protocol import BaseForecast, SeriesBatch
 from htsdl.options import check_count
 
 
@@ -32,7 +32,7 @@ class Tbats(PerSeries):
     def _run(self, series: SeriesBatch, horizon: int, known: dict[str, Any]) -> tuple[BaseForecast, dict[str, Any]]:
         cycles = series.calendar.cycles or (series.calendar.season,)
         function = partial(_forecast, cycles=cycles, window=self.window, trend=self.trend, arma=self.arma)
-        origins = validation_origins(series.values.shape[1], horizon, 12)
+        origins = series.origins(horizon)
         return forecast_each(function, "TBATS", series, horizon, origins, known, self.jobs)
 
 

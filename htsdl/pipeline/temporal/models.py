@@ -13,7 +13,8 @@ from torch import Tensor
 from htsdl.data.panel import Panel
 from htsdl.data.spans import at_span, covering
 from htsdl.errors import HtsdlError
-from htsdl.forecasting.protocol import BaseForecast, PastForecasts, origins_every
+from htsdl.forecasting.protocol import BaseForecast, PastForecasts
+from htsdl.forecasting.validation import Validation
 from htsdl.hierarchy.temporal import TemporalHierarchies, block_sums, spans_of
 from htsdl.intervals.distribution import Distribution
 from htsdl.intervals.sampled import Sampled, filter_distribution
@@ -101,8 +102,8 @@ class SpanModels:
         count = min(_PAST_CYCLES, affordable, cycles - max(-(-cycles // 3), LEAST_HISTORY))
         for span, model in track(list(zip(self.spans, self.models)), "Spans"):
             model.trainer, summed = runtime.trainer, at_span(panel, span)
-            with origins_every(period // span, count):
-                forecasts[span] = model.fit(summed).predict() if learn else model.predict(summed)
+            model.validation_ = Validation(count, stride=period // span)
+            forecasts[span] = model.fit(summed).predict() if learn else model.predict(summed)
         return forecasts
 
     def _reconcile(self, panel: Panel, bases: dict[int, Forecast], runtime: Runtime, learn: bool) -> TemporalForecast:
