@@ -18,8 +18,8 @@ from htsdl.forecasting.blend.forecaster import Blend
 from htsdl.forecasting.protocol import BaseForecast
 from htsdl.forecasting.validation import Validation
 from htsdl.hierarchy.temporal import spans_of
-from htsdl.intervals.distribution import Distribution
-from htsdl.intervals.sampled import Sampled, filter_distribution
+from htsdl.intervals.protocol import Intervals
+from htsdl.intervals.stage import Calibrated
 from htsdl.options import check_count
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.in_sample import InSample, in_sample
@@ -28,12 +28,11 @@ from htsdl.pipeline.parts import build
 from htsdl.pipeline.records import describe, record_objective
 from htsdl.pipeline.temporal.forecast import TemporalForecast
 from htsdl.pipeline.temporal.models import SpanModels
-from htsdl.reconciliation.kalman.reconciler import KalmanMap
 from htsdl.reconciliation.protocol import Evidence, Reconciliation
-from htsdl.reconciliation.sampling.samples import point_forecast
 from htsdl.runtime.ranks import on_every_rank
 from htsdl.runtime.settings import Runtime
 from htsdl.saving import store
+from htsdl.saving.retired import renew
 from htsdl.training.journal import open_journal
 
 _PARTS = ("clusterer", "forecaster", "adapter", "reconciler", "trainer", "logger")
@@ -59,6 +58,7 @@ class Pipeline:
     workdir: str | None = None
     end_to_end: Any = None
     validation_: Validation = field(default_factory=Validation, init=False)
+    intervals_: Intervals = field(default_factory=Calibrated, init=False)
     panel_: Panel | None = field(default=None, init=False)
     spans_: SpanModels | None = field(default=None, init=False)
     _forecast: Forecast | None = field(default=None, init=False)
@@ -83,11 +83,12 @@ class Pipeline:
     def fit(self, panel: Panel) -> Pipeline:
         """Fit the four stages in turn."""
         self.panel_ = self.spans_ = self._forecast = None
+        renew(self)
         with open_journal(self.runtime, describe(self)):
             return on_every_rank(partial(self._fit, panel), self.trainer)
 
     def _fit(self, panel: Panel) -> Pipeline:
-        placed, runtime = self._placed(panel), self.runtime
+        placed, runtime = self._placed(panel).to(self.trainer.device()), self.runtime
         placed.check_horizon(self.horizon)
         if self.temporal is not None:
             self.spans_ = SpanModels.of(self, placed)
@@ -172,12 +173,9 @@ class Pipeline:
         reconciliation: Reconciliation,
     ) -> Forecast:
         hierarchy = panel.hierarchy
-        mean = point_forecast(reconciliation, hierarchy, base.mean, panel.nonnegative)
-        distribution: Distribution | Sampled = Distribution(
-            hierarchy, reconciliation, base, evidence, mean, panel.nonnegative, self.seed
+        mean, distribution = self.intervals_.predict(
+            hierarchy, reconciliation, base, evidence, panel.nonnegative, self.seed
         )
-        if isinstance(reconciliation, KalmanMap) and reconciliation.own_intervals:
-            distribution = filter_distribution(reconciliation, mean, panel.nonnegative, self.seed)
         dates = panel.calendar.dates(panel.length, self.horizon)
         return Forecast(hierarchy, dates, mean, base, clustering, distribution, panel=panel)
 
@@ -189,7 +187,7 @@ class Pipeline:
     def _placed(self, panel: Panel) -> Panel:
         if not isinstance(panel, Panel):
             raise HtsdlError(f"Expected a Panel but got a {type(panel).__name__}. Make one with htsdl.read(...).")
-        return panel.to(self.trainer.device())
+        return panel.to(self.trainer.available_device())
 
     def _fitted_panel(self) -> Panel:
         if self.panel_ is None:

@@ -31,16 +31,20 @@ class Trainer:
         check_count("trainer.workers", self.workers, 0)
 
     def device(self) -> torch.device:
-        """This process's device."""
-        if self.accelerator != "cpu" and torch.cuda.is_available():
-            return torch.device("cuda", torch.cuda.current_device())
-        if self.accelerator == "gpu":
+        """This process's device. A GPU that was asked for and is absent is an error."""
+        if self.accelerator == "gpu" and not torch.cuda.is_available():
             cause = (
                 "PyTorch sees none: check nvidia-smi and CUDA_VISIBLE_DEVICES"
                 if torch.version.cuda
                 else f"PyTorch {torch.__version__} was built without CUDA: install a CUDA build"
             )
             raise HtsdlError(f"This trainer needs a CUDA GPU, but {cause}, or use trainer=cpu or trainer=ddp_cpu.")
+        return self.available_device()
+
+    def available_device(self) -> torch.device:
+        """This process's device, or the CPU in place of an absent GPU: a fitted model predicts on any machine."""
+        if self.accelerator != "cpu" and torch.cuda.is_available():
+            return torch.device("cuda", torch.cuda.current_device())
         return torch.device("cpu")
 
     def processes(self) -> int:

@@ -3,8 +3,7 @@
 import dataclasses
 import math
 import os
-from collections.abc import Mapping
-from importlib import import_module
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,10 @@ import scipy.sparse as sp
 import torch
 
 from htsdl.errors import HtsdlError
-from htsdl.saving.registry import CLASSES
+from htsdl.saving.registry import class_of, key_of
+
+UNSET = {"kind": "unset"}
+"""In place of a field that has no value until its stage is fitted."""
 
 
 class Encoder:
@@ -22,9 +24,8 @@ class Encoder:
     Anything but a scalar or a list becomes an object whose `kind` says how to read it.
     """
 
-    def __init__(self) -> None:
-        self.arrays: dict[str, np.ndarray] = {}
-        self._keys = {path: key for key, path in CLASSES.items()}
+    def __init__(self, arrays: dict[str, np.ndarray] | None = None) -> None:
+        self.arrays = {} if arrays is None else arrays
 
     def __call__(self, value: Any, where: str = "model") -> Any:
         if isinstance(value, np.number | np.bool_ | np.str_):
@@ -35,10 +36,11 @@ class Encoder:
             return value
         if isinstance(value, os.PathLike):
             return os.fspath(value)
-        if isinstance(value, list):
-            return [self(item, where) for item in value]
         if isinstance(value, tuple):
             return {"kind": "tuple", "items": self(list(value), where)}
+        # Not lists alone: Hydra's `instantiate` hands a stage sequences of its own.
+        if isinstance(value, Sequence) and not isinstance(value, bytes):
+            return [self(item, where) for item in value]
         if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
             return {"kind": "dict", "items": {key: self(item, f"{where}.{key}") for key, item in value.items()}}
         if isinstance(value, torch.Tensor):
@@ -78,15 +80,17 @@ class Encoder:
         return self(np.array(plain, dtype=object), where)
 
     def _dataclass(self, value: Any, where: str) -> Any:
-        path = f"{type(value).__module__}.{type(value).__qualname__}"
-        if path not in self._keys:
+        if (key := key_of(type(value))) is None:
             raise HtsdlError(
-                f"Cannot save {where}, which is a {path}. A saved model holds only htsdl's own stages, arrays and "
-                "plain values, so that loading it runs no code. Use one of htsdl's stages, or keep this one yourself."
+                f"Cannot save {where}, which is a {type(value).__module__}.{type(value).__qualname__}. A saved model "
+                "holds only htsdl's own stages, arrays and plain values, so that loading it runs no code. "
+                "Use one of htsdl's stages, or keep this one yourself."
             )
-        kept = [field.name for field in _saved_fields(value) if hasattr(value, field.name)]
-        fields = {name: self(getattr(value, name), f"{where}.{name}") for name in kept}
-        return {"kind": "object", "class": self._keys[path], "fields": fields}
+        fields = {
+            name: self(getattr(value, name), f"{where}.{name}") if hasattr(value, name) else UNSET
+            for name in (field.name for field in saved_fields(type(value)))
+        }
+        return {"kind": "object", "class": key, "fields": fields}
 
 
 def decode(node: Any, arrays: Mapping[str, np.ndarray]) -> Any:
@@ -120,18 +124,19 @@ def decode(node: Any, arrays: Mapping[str, np.ndarray]) -> Any:
             index = pd.RangeIndex(index) if isinstance(index, int) else pd.Index(index)
             return pd.DataFrame(dict(decode(node["columns"], arrays)), index=index)
         case "object":
-            return _rebuild(node["class"], {name: decode(item, arrays) for name, item in node["fields"].items()})
+            return _rebuild(node["class"], node["fields"], arrays)
     raise HtsdlError(f"it holds an unknown kind of value, {node['kind']!r}")
 
 
-def _rebuild(key: str, values: dict[str, Any]) -> Any:
-    if key not in CLASSES:
-        raise HtsdlError(f"it holds a {key!r}, which this version of htsdl does not know")
-    module, _, name = CLASSES[key].rpartition(".")
-    cls = getattr(import_module(module), name)
-    is_option = {field.name: field.init for field in _saved_fields(cls)}
-    if unknown := sorted(values.keys() - is_option.keys()):
+def _rebuild(key: str, fields: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Any:
+    cls = class_of(key)
+    is_option = {field.name: field.init for field in saved_fields(cls)}
+    if unknown := sorted(fields.keys() - is_option.keys()):
         raise HtsdlError(f"its {key} has a field {unknown[0]!r}, which this version of htsdl does not know")
+    # Today's default need not be the value that the model was fitted with.
+    if missing := sorted(is_option.keys() - fields.keys()):
+        raise HtsdlError(f"its {key} lacks the field {missing[0]!r}, which this version of htsdl needs")
+    values = {name: decode(item, arrays) for name, item in fields.items() if item != UNSET}
     instance = cls(**{name: value for name, value in values.items() if is_option[name]})
     for name, value in values.items():
         if not is_option[name]:
@@ -139,5 +144,5 @@ def _rebuild(key: str, values: dict[str, Any]) -> Any:
     return instance
 
 
-def _saved_fields(cls: Any) -> list[dataclasses.Field[Any]]:
+def saved_fields(cls: type) -> list[dataclasses.Field[Any]]:
     return [field for field in dataclasses.fields(cls) if not field.name.startswith("_")]

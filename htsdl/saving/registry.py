@@ -4,6 +4,10 @@ A model names each class by its key here, never by its import path, so files can
 and loading can instantiate nothing else. A key is never changed or reused.
 """
 
+from pkgutil import resolve_name
+
+from htsdl.errors import HtsdlError
+
 CLASSES = {
     "calendar": "htsdl.data.calendar.Calendar",
     "covariate": "htsdl.data.panel.Covariate",
@@ -56,8 +60,28 @@ CLASSES = {
     "kalman": "htsdl.reconciliation.kalman.reconciler.Kalman",
     "mint_block": "htsdl.reconciliation.block_shrinkage.BlockMinT",
     "sparse_fused": "htsdl.reconciliation.fused.sparse_fused.SparseFused",
+    # intervals
+    "calibrated_intervals": "htsdl.intervals.stage.Calibrated",
+    # format 1
+    "format1_blend": "htsdl.saving.format1.blend.forecaster.Blend",
+    "format1_finetune": "htsdl.saving.format1.finetune.Finetune",
+    "format1_intervals": "htsdl.saving.format1.intervals.stage.PastErrors",
+    "format1_validation": "htsdl.saving.format1.validation.TwelveOrigins",
     # pipeline
     "end_to_end": "htsdl.pipeline.end_to_end.EndToEnd",
     "pipeline": "htsdl.pipeline.pipeline.Pipeline",
     "span_models": "htsdl.pipeline.temporal.models.SpanModels",
 }
+
+
+def key_of(cls: type) -> str | None:
+    """The key under which a class is saved, if it has one."""
+    path = f"{cls.__module__}.{cls.__qualname__}"
+    return next((key for key, each in CLASSES.items() if each == path), None)
+
+
+def class_of(key: str) -> type:
+    if key not in CLASSES:
+        raise HtsdlError(f"it holds a {key!r}, which this version of htsdl does not know")
+    module, _, name = CLASSES[key].rpartition(".")
+    return resolve_name(f"{module}:{name}")

@@ -19,9 +19,10 @@ from htsdl import __version__
 from htsdl.errors import HtsdlError
 from htsdl.runtime.disk import flush, locked
 from htsdl.saving.codec import Encoder, decode
+from htsdl.saving.format1.migration import upgrade
 
-FORMAT = 1
-MIGRATIONS: dict[int, Callable[[Any, dict[str, np.ndarray]], Any]] = {}
+FORMAT = 2
+MIGRATIONS: dict[int, Callable[[Any, dict[str, np.ndarray]], Any]] = {1: upgrade}
 """For each older format, the function that turns its encoded model into the next one's. It may edit the arrays."""
 
 _INDEX = "model.json"

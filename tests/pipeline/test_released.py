@@ -1,11 +1,19 @@
 """What has been released keeps working: saved models, import paths and `_target_`s."""
 
+import json
 import runpy
 from pathlib import Path
 from pkgutil import resolve_name
 
 import pandas as pd
 import pytest
+import torch
+
+import htsdl
+from htsdl.forecasting.blend import Blend
+from htsdl.forecasting.log_scale import LogScale
+from htsdl.runtime.settings import Trainer
+from htsdl.saving.store import FORMAT
 
 MODELS = Path(__file__).with_name("models")
 forecast = runpy.run_path(str(MODELS / "record.py"))["forecast"]
@@ -20,3 +28,34 @@ def test_a_recorded_model_gives_its_forecast(folder):
 def test_every_documented_path_and_released_target_resolves():
     for path in (MODELS.parent / "released_paths.txt").read_text().split():
         assert resolve_name(path) is not None
+
+
+@pytest.mark.parametrize("name", ["format-1-weekly", "format-1-temporal"])
+def test_an_older_model_can_be_saved_again(name, tmp_path):
+    htsdl.load(MODELS / name).save(tmp_path)
+    assert json.loads((tmp_path / "model.json").read_text())["format"] == FORMAT
+    pd.testing.assert_frame_equal(forecast(tmp_path), forecast(MODELS / name))
+
+
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_an_older_model_is_refitted_with_todays_stages(wrapped, tmp_path):
+    old = htsdl.load(MODELS / "format-1-unclustered")
+    new = htsdl.Pipeline(old.horizon, old.clusterer, Blend(pooled=False), reconciler=old.reconciler)
+    if wrapped:
+        old.forecaster, new.forecaster = LogScale(old.forecaster), LogScale(new.forecaster)
+    panel = old.panel_
+    pd.testing.assert_frame_equal(*(htsdl.backtest(each, panel, 1).forecasts for each in (old, new)))
+    pd.testing.assert_frame_equal(*(each.fit(panel).predict().to_frame() for each in (old, new)))
+    old.save(tmp_path)
+    assert "format1" not in (tmp_path / "model.json").read_text()
+
+
+def test_a_model_from_a_gpu_predicts_without_one(tmp_path, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    model = htsdl.load(MODELS / "format-1-temporal")
+    for each in (model, *model.spans_.models):
+        each.trainer = Trainer("gpu", devices=4)
+    model.save(tmp_path)
+    pd.testing.assert_frame_equal(forecast(tmp_path), forecast(MODELS / "format-1-temporal"))
+    with pytest.raises(htsdl.HtsdlError, match="needs a CUDA GPU"):
+        htsdl.load(tmp_path).fit(model.panel_)

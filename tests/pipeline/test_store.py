@@ -79,14 +79,13 @@ def test_other_files_are_left_alone(tmp_path):
     assert len(os.listdir(tmp_path)) == 3 and (tmp_path / "mine.json").exists()
 
 
-def test_an_older_model_is_migrated_and_takes_defaults(tmp_path, monkeypatch):
-    store.save(Trainer(max_steps=7), tmp_path)
-    rewrite(tmp_path, lambda header: header["model"].update(fields={"steps": 7}))
-    monkeypatch.setitem(
-        store.MIGRATIONS, store.FORMAT, lambda body, _: body | {"fields": {"max_steps": body["fields"]["steps"]}}
-    )
-    monkeypatch.setattr(store, "FORMAT", store.FORMAT + 1)
-    assert store.load(tmp_path) == Trainer(max_steps=7)
+def test_format_1_alone_takes_defaults_for_the_fields_that_it_lacks(tmp_path):
+    store.save({"stages": (Trainer(max_steps=7, workers=3),)}, tmp_path)
+    rewrite(tmp_path, lambda header: header["model"]["items"]["stages"]["items"][0]["fields"].pop("workers"))
+    with pytest.raises(HtsdlError, match="trainer lacks the field 'workers'"):
+        store.load(tmp_path)
+    rewrite(tmp_path, lambda header: header.update(format=1))
+    assert store.load(tmp_path) == {"stages": (Trainer(max_steps=7),)}
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts
 from htsdl.hierarchy.temporal import block_sums
-from htsdl.intervals.distribution import Distribution
+from htsdl.intervals.protocol import Predictive
 from htsdl.intervals.sampled import Sampled
 from htsdl.pipeline.forecast import Forecast
 
@@ -64,8 +64,8 @@ class TemporalForecast(Forecast):
 class SpanDistribution:
     """The first `steps` blocks of a span. Quantiles are its `own`, and samples are sums of the `finest` span's."""
 
-    own: Distribution | Sampled
-    finest: Distribution | Sampled
+    own: Predictive
+    finest: Predictive
     span: int
     steps: int
 

@@ -13,18 +13,16 @@ from torch import Tensor
 from htsdl.data.panel import Panel
 from htsdl.data.spans import at_span, covering
 from htsdl.errors import HtsdlError
-from htsdl.forecasting.protocol import BaseForecast, PastForecasts
+from htsdl.forecasting.protocol import BaseForecast
 from htsdl.forecasting.validation import Validation
 from htsdl.hierarchy.temporal import TemporalHierarchies, block_sums, spans_of
-from htsdl.intervals.distribution import Distribution
-from htsdl.intervals.sampled import Sampled, filter_distribution
+from htsdl.intervals.protocol import Intervals, Predictive
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.temporal.forecast import SpanDistribution, TemporalForecast, first_steps
 from htsdl.progress import track
 from htsdl.reconciliation.along_time import AlongTime, both_ways
 from htsdl.reconciliation.bottom_up import Identity
 from htsdl.reconciliation.fused.sparse_fused import SparseFused
-from htsdl.reconciliation.kalman.reconciler import KalmanMap
 from htsdl.reconciliation.protocol import Evidence, Reconciliation
 from htsdl.reconciliation.sampling.samples import point_forecast
 from htsdl.runtime.settings import Runtime
@@ -124,7 +122,8 @@ class SpanModels:
         base = replace(bases[1].base, mean=means[1], past=pasts.get(1))
         evidence = Evidence.of(base, panel.values, self.across)
         across = prepared(self.across, hierarchy, evidence)
-        means[1] = point_forecast(across, hierarchy, base.mean, floor)
+        intervals = self.models[-1].intervals_
+        means[1], finest = intervals.predict(hierarchy, across, base, evidence, floor, runtime.seed)
         if not isinstance(across, Identity):
             means = {span: block_sums(means[1], span) for span in self.spans}
             if base.past is not None:
@@ -132,14 +131,12 @@ class SpanModels:
                 past = point_forecast(across, hierarchy, base.past.mean.nan_to_num(0.0), floor).where(known, torch.nan)
                 pasts = {span: replace(each, mean=block_sums(past, span)) for span, each in pasts.items()}
 
-        finest: Distribution | Sampled = Distribution(hierarchy, across, base, evidence, means[1], floor, runtime.seed)
-        if isinstance(across, KalmanMap) and across.own_intervals:
-            finest = filter_distribution(across, means[1], floor, runtime.seed)
         dates, forecasts = panel.calendar.dates(panel.length, self.horizon), {}
         for span in self.spans:
             if count := self.horizon // span:
                 given = bases[span].base
-                own = finest if span == 1 else _around(means[span], given, pasts.get(span), panel, span, runtime.seed)
+                reconciled = replace(given, mean=means[span], past=pasts.get(span))
+                own = finest if span == 1 else _around(reconciled, intervals, panel, span, runtime.seed)
                 parts = means[span][:, :count], first_steps(given, count), bases[span].clustering
                 forecasts[span] = dates[::span][:count], *parts, SpanDistribution(own, finest, span, count)
         coarser = {span: Forecast(hierarchy, *parts) for span, parts in forecasts.items() if span > 1}
@@ -152,13 +149,10 @@ def _summed_past(panel: Panel, bottom: Tensor) -> Tensor:
     return panel.hierarchy.aggregate(bottom.nan_to_num(0.0)).where(started, torch.nan)
 
 
-def _around(
-    mean: Tensor, base: BaseForecast, past: PastForecasts | None, panel: Panel, span: int, seed: int
-) -> Distribution:
-    """The spread of one span's reconciled `mean`, calibrated on its reconciled `past`."""
-    evidence = Evidence(base.residuals, block_sums(panel.values[:, panel.length % span :], span))
-    reconciled = replace(base, mean=mean, past=past)
-    return Distribution(panel.hierarchy, Identity(), reconciled, evidence, mean, panel.nonnegative, seed)
+def _around(reconciled: BaseForecast, intervals: Intervals, panel: Panel, span: int, seed: int) -> Predictive:
+    """The distribution around one span's reconciled forecast, calibrated on its reconciled past."""
+    evidence = Evidence(reconciled.residuals, block_sums(panel.values[:, panel.length % span :], span))
+    return intervals.predict(panel.hierarchy, Identity(), reconciled, evidence, panel.nonnegative, seed).distribution
 
 
 def _check_history(panel: Panel, spans: tuple[int, ...]) -> None:

@@ -9,9 +9,9 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
+from htsdl.training.runtime import Trainer
 
 import htsdl
-from htsdl.training.runtime import Trainer
 
 QUANTILES = [0.1, 0.9]
 

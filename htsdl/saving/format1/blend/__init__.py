@@ -1,0 +1,1 @@
+"""The default forecaster of format 1."""

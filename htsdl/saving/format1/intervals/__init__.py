@@ -1,0 +1,1 @@
+"""The quantiles and sample paths of format 1."""

@@ -1,0 +1,45 @@
+"""From the encoded model of format 1 to that of format 2."""
+
+from dataclasses import MISSING, Field
+from typing import Any
+
+import numpy as np
+
+from htsdl.saving.codec import UNSET, Encoder, saved_fields
+from htsdl.saving.registry import class_of
+
+_FROZEN = {"blend": "format1_blend", "finetune": "format1_finetune"}
+_IMPLIED: dict[str, dict[str, Any]] = {
+    "pipeline": {
+        "validation_": {"kind": "object", "class": "format1_validation", "fields": {}},
+        "intervals_": {"kind": "object", "class": "format1_intervals", "fields": {}},
+    },
+}
+"""What format 1 left to the code, by class and field, where that need not be the field's default."""
+
+
+def upgrade(body: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """Point the stages that have since changed at their frozen copies, and give every class the fields it gained."""
+    encode = Encoder(arrays)
+
+    def default(field: Field[Any]) -> Any:
+        if field.default_factory is not MISSING:
+            return encode(field.default_factory())
+        return UNSET if field.default is MISSING else encode(field.default)
+
+    def upgraded(node: Any) -> Any:
+        if isinstance(node, list):
+            return [upgraded(item) for item in node]
+        match node:
+            case {"kind": "tuple", "items": items}:
+                return node | {"items": upgraded(items)}
+            case {"kind": "dict", "items": items}:
+                return node | {"items": {name: upgraded(item) for name, item in items.items()}}
+            case {"kind": "object", "class": key, "fields": held}:
+                key = _FROZEN.get(key, key)
+                fields = {name: upgraded(item) for name, item in (_IMPLIED.get(key, {}) | held).items()}
+                gained = {each.name: default(each) for each in saved_fields(class_of(key)) if each.name not in fields}
+                return node | {"class": key, "fields": fields | gained}
+        return node
+
+    return upgraded(body)
