@@ -1,13 +1,13 @@
 """Tensors to and from the CPU kernel, with its adjoint as their gradient."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from htsdl.runtime.threads import over_rows
 from htsdl.statespace import cpu_kernel
 from htsdl.statespace.filter import Innovations, expanded
 from htsdl.statespace.system import State, StateSpace
@@ -91,9 +91,4 @@ def _sparse(matrices: Tensor) -> cpu_kernel.Sparse:
 
 def _in_threads(kernel: Callable[..., None], inputs: tuple[np.ndarray, ...], *arguments: Any) -> None:
     groups, work = len(inputs[0]), inputs[0].size * inputs[3].shape[1]
-    threads = max(1, min(torch.get_num_threads(), groups, work // _WORK_PER_THREAD))
-    bounds = [groups * k // threads for k in range(threads + 1)]
-    if threads == 1:
-        return kernel(0, groups, inputs, *arguments)
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(lambda first, stop: kernel(first, stop, inputs, *arguments), bounds[:-1], bounds[1:]))
+    over_rows(lambda rows: kernel(rows.start, rows.stop, inputs, *arguments), groups, most=work // _WORK_PER_THREAD)

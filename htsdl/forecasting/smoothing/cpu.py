@@ -1,6 +1,4 @@
-"""The recursion of `smoothing_reference` in Numba, with the candidates in the innermost, vectorised loops."""
-
-from concurrent.futures import ThreadPoolExecutor
+"""The recursion of `reference` in Numba, with the candidates in the innermost, vectorised loops."""
 
 import numba
 import numpy as np
@@ -8,6 +6,7 @@ import torch
 from torch import Tensor
 
 from htsdl.forecasting.smoothing.reference import HUBER, LARGEST_FACTOR, SMALLEST_DIVISOR, Candidates, Observed
+from htsdl.runtime.threads import over_rows
 
 
 def score(observed: Observed, candidates: Candidates, counted: Tensor, steps: Tensor, damping: Tensor) -> Tensor:
@@ -37,10 +36,7 @@ def _run(
         given = *(part[rows] for part in observed), table, damping, counted[rows], steps, weights[rows], origins
         return _filter(*(tensor.detach().contiguous().numpy() for tensor in given))
 
-    size = -(-count // torch.get_num_threads())
-    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        results = list(pool.map(share, [slice(start, start + size) for start in range(0, count, size)]))
-    return [torch.from_numpy(np.concatenate(parts, -2)) for parts in zip(*results)]
+    return [torch.from_numpy(np.concatenate(parts, -2)) for parts in zip(*over_rows(share, count))]
 
 
 # One function does both jobs, because calls that pass arrays cost more than the arithmetic of a column.

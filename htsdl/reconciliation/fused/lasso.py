@@ -1,12 +1,13 @@
 """The sparse fused adaptive lasso, batched over series and warm-started along its penalties."""
 
 import logging
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
+
+from htsdl.runtime.threads import over_rows
 
 log = logging.getLogger(__name__)
 
@@ -34,13 +35,7 @@ def fused_lasso(hessian: Tensor, target: Tensor, lasso: Tensor, fusion: Tensor) 
         own = arrays[0][rows] if len(hessian) > 1 else arrays[0]
         return int(solve_paths(own, *(array[rows] for array in arrays[1:]), out[rows]))
 
-    threads = min(torch.get_num_threads(), len(out), out[..., 0].size // _PROBLEMS_A_THREAD)
-    if threads > 1:
-        size = -(-len(out) // (4 * threads))
-        with ThreadPoolExecutor(threads) as pool:
-            failures = sum(pool.map(solve, [slice(start, start + size) for start in range(0, len(out), size)]))
-    else:
-        failures = solve(slice(None))
+    failures = sum(over_rows(solve, len(out), most=out[..., 0].size // _PROBLEMS_A_THREAD, pieces=4))
     if failures:
         log.warning(
             "The sparse fused lasso stopped short of the optimum in %d of %d problems.", failures, out[..., 0].size

@@ -1,19 +1,13 @@
-"""The CPU back end: sorts pairs into the lanes of the kernel, and shares the groups among threads.
+"""The CPU back end: sorts pairs into the lanes of the kernel, and shares the groups among threads."""
 
-The threads are plain Python ones, since the kernel releases the interpreter's lock. So there is no second OpenMP
-runtime beside torch's, calls may overlap, and a forked worker simply starts a pool of its own.
-"""
-
-import functools
-import os
 import threading
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from htsdl.runtime.lanes import VECTOR_BYTES
+from htsdl.runtime.threads import thread_count, together
 from htsdl.softdtw.kernels.checkpoints import checkpoint_slots
 from htsdl.softdtw.kernels.cpu_kernel import sweep_groups
 from htsdl.softdtw.kernels.windows import MEMORY_BUDGET, Indices
@@ -35,7 +29,7 @@ def sweep(
     most_rows, most_columns = int(rows[rows.argmax()]), int(columns[columns.argmax()])
     order, bounds, width = _group(rows, columns, most_rows, most_columns, band, lanes)
     work = (len(bounds) - 1) * most_rows * (width + 4) * (3 if differentiate else 1)
-    threads = max(1, min(torch.get_num_threads(), len(bounds) - 1, work // _VECTORS_PER_THREAD))
+    threads = thread_count(len(bounds) - 1, work // _VECTORS_PER_THREAD)
 
     span, height, slots = 0, 0, 1
     vectors = (most_rows + most_columns) * channels + 2 * most_columns
@@ -51,11 +45,7 @@ def sweep(
         workspace, ledger = _workspace(vectors * VECTOR_BYTES).view(table.dtype), np.empty(5 * lanes + slots, np.int64)
         sweep_groups(*shared, width, height, slots, workspace, ledger, values, slopes)
 
-    others = [_pool(os.getpid()).submit(work_through_groups) for _ in range(threads - 1)]
-    work_through_groups()
-    for other in others:
-        if not other.cancel():
-            other.result()
+    together(work_through_groups, threads)
     return torch.from_numpy(values), torch.from_numpy(slopes)
 
 
@@ -87,9 +77,3 @@ def _workspace(size: int) -> np.ndarray:
     if size <= _KEPT_BYTES:
         _thread.workspace = aligned
     return aligned
-
-
-@functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """Return the pool of this process: threads do not survive a fork. They start only as they are needed."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="htsdl-softdtw")

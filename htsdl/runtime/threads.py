@@ -1,0 +1,65 @@
+"""Sharing a compiled kernel's work among as many threads as PyTorch uses.
+
+The threads are plain Python ones, so the kernel must release the interpreter's lock (`nogil=True`). There is no second
+OpenMP runtime beside PyTorch's, calls may overlap or nest, and a forked worker simply starts a pool of its own.
+"""
+
+import os
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+from typing import TypeVar
+
+import torch
+
+Result = TypeVar("Result")
+
+
+def thread_count(*limits: int) -> int:
+    """As many threads as PyTorch uses and `limits` allow, and at least one."""
+    return max(1, min((torch.get_num_threads(), *limits)))
+
+
+def over_rows(kernel: Callable[[slice], Result], count: int, most: int | None = None, pieces: int = 1) -> list[Result]:
+    """The results, in order, of `kernel` on slices that cover `count` rows.
+
+    At `most` so many threads take part. Each gets `pieces` slices on average: more even out rows of unequal cost.
+    """
+    threads = thread_count(count, count if most is None else most)
+    if threads == 1:
+        return [kernel(slice(0, count))]
+    parts = min(count, threads * pieces)
+    waiting, results = deque(range(parts)), {}
+
+    def work() -> None:
+        while True:
+            try:
+                part = waiting.popleft()
+            except IndexError:
+                return
+            results[part] = kernel(slice(count * part // parts, count * (part + 1) // parts))
+
+    together(work, threads)
+    return [results[part] for part in range(parts)]
+
+
+def together(work: Callable[[], None], threads: int) -> None:
+    """Call `work` here and in up to `threads - 1` other threads. It must go on until no task is left.
+
+    A thread that has not started by the time this one is done is not waited for.
+    """
+    others = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
+    try:
+        work()
+    finally:
+        if started := [other for other in others if not other.cancel()]:
+            wait(started)
+    for other in started:
+        other.result()
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """The pool of this process: threads do not survive a fork. They start only as they are needed."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="htsdl")
