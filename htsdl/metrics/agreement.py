@@ -9,6 +9,7 @@ from torch import Tensor
 
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError, choices
+from htsdl.metrics.inputs import matched
 
 SCORES = ("nmi", "ami", "ari")
 
@@ -17,6 +18,7 @@ def agreement(truth: np.ndarray, labels: np.ndarray) -> dict[str, float]:
     """Normalised and adjusted mutual information, and the adjusted Rand index. All are 1 for the same partition."""
     from sklearn import metrics
 
+    truth, labels = matched({"actual": truth, "forecast": labels}).values()
     scores = (metrics.normalized_mutual_info_score, metrics.adjusted_mutual_info_score, metrics.adjusted_rand_score)
     return {name: float(score(truth, labels)) if len(truth) else np.nan for name, score in zip(SCORES, scores)}
 

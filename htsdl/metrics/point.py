@@ -3,11 +3,15 @@
 `actual` and `forecast` are `[..., node, step]`, `history` is `[..., node, time]`, and each result is `[..., node]`.
 Dates where either side is NaN are left out, and a node with none left gets NaN. A ratio whose denominator is zero is 0
 if the error is zero too and otherwise NaN, never infinite, so that a mean over nodes can skip it.
+Each takes tensors, arrays or data frames.
 Hyndman and Koehler, Another look at measures of forecast accuracy.
 """
 
 import torch
 from torch import Tensor
+
+from htsdl.errors import HtsdlError
+from htsdl.metrics.inputs import takes_arrays
 
 
 def ratio(error: Tensor, scale: Tensor) -> Tensor:
@@ -16,47 +20,74 @@ def ratio(error: Tensor, scale: Tensor) -> Tensor:
     return torch.where(scale == 0, undefined, error / torch.where(scale == 0, 1.0, scale))
 
 
+@takes_arrays
 def me(actual: Tensor, forecast: Tensor) -> Tensor:
     """The mean of actual minus forecast."""
     return (actual - forecast).nanmean(-1)
 
 
+@takes_arrays
 def mae(actual: Tensor, forecast: Tensor) -> Tensor:
     """The mean absolute error."""
     return (actual - forecast).abs().nanmean(-1)
 
 
+@takes_arrays
 def rmse(actual: Tensor, forecast: Tensor) -> Tensor:
     """The root of the mean squared error."""
     return (actual - forecast).square().nanmean(-1).sqrt()
 
 
+@takes_arrays
 def mpe(actual: Tensor, forecast: Tensor) -> Tensor:
     """The mean of `100 (actual - forecast) / actual`, over the dates where that is defined."""
     return 100 * ratio(actual - forecast, actual).nanmean(-1)
 
 
+@takes_arrays
 def mape(actual: Tensor, forecast: Tensor) -> Tensor:
     """The mean of `100 |actual - forecast| / |actual|`, over the dates where that is defined."""
     return 100 * ratio(actual - forecast, actual).abs().nanmean(-1)
 
 
+@takes_arrays
 def wape(actual: Tensor, forecast: Tensor) -> Tensor:
     """`sum |actual - forecast| / sum |actual|`, as a share."""
     return ratio(mae(actual, forecast), actual.abs().where(~forecast.isnan(), torch.nan).nanmean(-1))
 
 
+def rounding(size: Tensor) -> Tensor:
+    """The largest difference that summing numbers of this size can make by rounding alone."""
+    return size * max(1e-13, torch.finfo(size.dtype).eps)
+
+
+@takes_arrays
 def naive_error(history: Tensor, season: int = 1, power: int = 1) -> Tensor:
-    """The mean of `|y[t] - y[t - season]| ^ power`, at a lag of one for a series with no such pair."""
+    """The mean of `|y[t] - y[t - season]| ^ power`, at a lag of one for a series with no such pair.
+
+    It is zero for a series that is flat up to rounding.
+    """
     error = (history[..., season:] - history[..., :-season]).abs().pow(power).nanmean(-1)
+    error = error.masked_fill(error <= rounding(history.abs().nanmean(-1)).pow(power), 0.0)
     return torch.where(error.isnan(), naive_error(history, 1, power), error) if season > 1 else error
 
 
+@takes_arrays
 def mase(actual: Tensor, forecast: Tensor, history: Tensor, season: int = 1) -> Tensor:
     """The mean absolute error over that of the seasonal naive forecast in `history`."""
-    return ratio(mae(actual, forecast), naive_error(history, season))
+    return _scaled(mae(actual, forecast), naive_error(history, season))
 
 
+@takes_arrays
 def rmsse(actual: Tensor, forecast: Tensor, history: Tensor, season: int = 1) -> Tensor:
     """The root mean squared error over that of the seasonal naive forecast in `history`."""
-    return ratio(rmse(actual, forecast), naive_error(history, season, 2).sqrt())
+    return _scaled(rmse(actual, forecast), naive_error(history, season, 2).sqrt())
+
+
+def _scaled(error: Tensor, scale: Tensor) -> Tensor:
+    if error.ndim and scale.ndim and scale.shape[-1] not in (1, error.shape[-1]) and error.shape[-1] != 1:
+        raise HtsdlError(
+            f"The history has {scale.shape[-1]} rows and the forecasts have {error.shape[-1]}. Give it as [node, time]."
+        )
+    # Series that cancel leave a history of nothing but rounding, which only the error's size shows up.
+    return ratio(error, torch.where(scale <= rounding(error), 0.0, scale))

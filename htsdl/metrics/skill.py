@@ -3,10 +3,13 @@
 import torch
 from torch import Tensor
 
+from htsdl.metrics.inputs import as_tensor, takes_arrays
+
 _RESAMPLES = 1000
 _CHUNK_CELLS = 2**22
 
 
+@takes_arrays
 def skill(actual: Tensor, forecast: Tensor, benchmark: Tensor) -> Tensor:
     """`[series]`: `100 (1 - MSE / benchmark's MSE)` over `[origin, series, step]`, NaN where the benchmark is exact."""
     own, theirs = ((actual - each).square().nansum((0, 2)) for each in (forecast, benchmark))
@@ -15,7 +18,8 @@ def skill(actual: Tensor, forecast: Tensor, benchmark: Tensor) -> Tensor:
 
 def mean_and_error(scores: Tensor, seed: int = 0) -> tuple[float, float]:
     """The mean of the finite `scores` `[series]`, and its standard error by a bootstrap over the series."""
-    scores = scores[scores.isfinite()].cpu()
+    scores = as_tensor("scores", scores).cpu()
+    scores = scores[scores.isfinite()]
     if len(scores) < 2:
         return float(scores.mean()), torch.nan
     generator, size = torch.Generator().manual_seed(seed), max(1, _CHUNK_CELLS // len(scores))

@@ -1,6 +1,7 @@
 """Accuracy as tables, by node and by level."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 import torch
@@ -9,37 +10,48 @@ from torch import Tensor
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.metrics import distribution, point
+from htsdl.metrics.inputs import as_tensor, in_node_order, matched, quantiles_first
 
 
 class Accuracy:
     """The errors of `forecast` against `actual`, both `[node, step]` or `[origin, node, step]`.
 
     MASE and RMSSE are scaled by the naive forecast at lag `season` in `history` `[node, time]`, of which each origin
-    sees only the columns before its entry in `origins`. With `quantiles` `[quantile, ..., node, step]` come the scaled
-    CRPS and the coverage between the outermost two.
+    sees only the columns before its entry in `origins`. With `quantiles` `[..., node, step, quantile]`, or with that
+    axis first, come the scaled CRPS and the coverage between the outermost two. Each may be a tensor or an array, or a
+    data frame, whose rows are matched to the nodes by their labels.
     """
 
     def __init__(
         self,
         hierarchy: Hierarchy,
-        actual: Tensor,
-        forecast: Tensor,
-        history: Tensor,
+        actual: Any,
+        forecast: Any,
+        history: Any,
         season: int = 1,
-        quantiles: Tensor | None = None,
+        quantiles: Any = None,
         probabilities: Sequence[float] = (),
         origins: Sequence[int] | None = None,
     ) -> None:
+        given = {"actual": actual, "forecast": forecast, "history": history}
+        given = matched({name: in_node_order(name, each, hierarchy.ids) for name, each in given.items()})
+        device = next((each.device for each in given.values() if isinstance(each, Tensor)), None)
+        actual, forecast, history = (as_tensor(name, each, device) for name, each in given.items())
         if actual.shape != forecast.shape or actual.ndim not in (2, 3) or actual.shape[-2] != hierarchy.n_nodes:
             raise HtsdlError(
                 f"The actual values have shape {tuple(actual.shape)} and the forecasts {tuple(forecast.shape)}. "
                 f"Both must be [node, step] or [origin, node, step], with {hierarchy.n_nodes} nodes."
             )
-        self.hierarchy = hierarchy
-        actual = actual.where(~forecast.isnan(), torch.nan)
+        if history.ndim != 2 or len(history) != hierarchy.n_nodes:
+            raise HtsdlError(f"The history has shape {tuple(history.shape)}, but must be [{hierarchy.n_nodes}, time].")
+        if quantiles is not None and len(probabilities):
+            quantiles = quantiles_first(as_tensor("quantiles", quantiles, device), probabilities, actual.shape)
+        self.hierarchy, noise = hierarchy, _rounding(hierarchy, history)
+        actual = actual.where(~forecast.isnan(), torch.nan).masked_fill(actual.abs() <= noise[:, None], 0.0)
         y, f = _by_node(actual), _by_node(forecast)
         pasts = [history] if origins is None else [history[:, :origin] for origin in origins]
         absolute, squared = (torch.stack([_naive_error(past, season, p) for past in pasts]) for p in (1, 2))
+        absolute, squared = absolute.masked_fill(absolute <= noise, 0.0), squared.masked_fill(absolute <= noise, 0.0)
         self._means = {
             "me": point.me(y, f),
             "rmse": point.rmse(y, f),
@@ -81,6 +93,12 @@ class Accuracy:
         table.insert(0, "level", [*(level.name for level in self.hierarchy.levels), "all"])
         table.insert(1, "nodes", [*map(len, self.hierarchy.levels), self.hierarchy.n_nodes])
         return table
+
+
+def _rounding(hierarchy: Hierarchy, history: Tensor) -> Tensor:
+    """`[node]`: what rounding leaves in each sum, which may be all that there is of one whose parts cancel."""
+    size = torch.cat([block.abs().nanmean(1) for block in history[hierarchy.n_upper :].split(4096)]).nan_to_num(0.0)
+    return point.rounding(size.new_tensor(abs(hierarchy.summing_matrix) @ size.numpy(force=True)))
 
 
 def _naive_error(history: Tensor, season: int, power: int) -> Tensor:

@@ -6,15 +6,15 @@ from importlib import import_module
 from typing import Any, TypeVar
 
 import numpy as np
-import scipy.sparse as sp
-import torch
+import pandas as pd
 from torch import Tensor
 
 from htsdl.errors import HtsdlError, choices
 from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.metrics.inputs import as_tensor, in_node_order, is_labelled
 from htsdl.reconciliation.protocol import Evidence, Reconciler
 
-Values = TypeVar("Values", np.ndarray, Tensor)
+Values = TypeVar("Values", np.ndarray, Tensor, pd.DataFrame)
 
 METHODS = {
     "mint_shrink": "minimum_trace.ShrunkMinT",
@@ -39,15 +39,18 @@ def reconcile(
     hierarchy: Hierarchy,
     method: str | Reconciler = "mint_shrink",
     *,
-    residuals: np.ndarray | Tensor | None = None,
-    history: np.ndarray | Tensor | None = None,
-    covariance: np.ndarray | Tensor | None = None,
+    residuals: np.ndarray | Tensor | pd.DataFrame | None = None,
+    history: np.ndarray | Tensor | pd.DataFrame | None = None,
+    covariance: np.ndarray | Tensor | pd.DataFrame | None = None,
     step_covariance: np.ndarray | Tensor | None = None,
     nonnegative: bool = False,
     fixed: Sequence[int | str] | np.ndarray | Tensor | None = None,
     **options: Any,
 ) -> Values:
     """Make forecasts or samples `[..., node, step]` add up. An array gives an array, and a tensor a tensor.
+
+    The rows of a data frame are matched to the nodes by its index or its `unique_id` column, and other labels are
+    refused. A labelled `base` gives a frame, in the hierarchy's order.
 
     `residuals` (actual minus fitted) and `history` are `[node, time]`, with NaN for holes. `covariance` is
     `[node, node]` and takes the place of an estimate from residuals. `step_covariance` is `[node, step, step]`. Each
@@ -60,7 +63,8 @@ def reconcile(
             f"The hierarchy must be a Hierarchy, not a {type(hierarchy).__name__}. "
             "Use panel.hierarchy, or Hierarchy.from_summing_matrix(S)."
         )
-    values = _as_tensor("base", base, None)
+    ordered = in_node_order("base", base, hierarchy.ids)
+    values = as_tensor("base", ordered)
     n = hierarchy.n_nodes
     if values.ndim < 2 or values.shape[-2] != n:
         raise HtsdlError(f"base has shape {tuple(values.shape)}, but must be [..., node, step] with {n} nodes.")
@@ -69,9 +73,9 @@ def reconcile(
         raise HtsdlError(f"base is NaN or infinite for nodes {names[:5].tolist()}. Give every node a forecast.")
     steps = values.shape[-1]
     evidence = Evidence(
-        _checked("residuals", residuals, values, (n, "time")),
-        _checked("history", history, values, (n, "time")),
-        _checked("covariance", covariance, values, (n, n)),
+        _checked("residuals", in_node_order("residuals", residuals, hierarchy.ids), values, (n, "time")),
+        _checked("history", in_node_order("history", history, hierarchy.ids), values, (n, "time")),
+        _checked("covariance", in_node_order("covariance", covariance, hierarchy.ids, square=True), values, (n, n)),
         _checked("step_covariance", step_covariance, values, (n, steps, steps)),
     )
     if nonnegative:
@@ -80,6 +84,8 @@ def reconcile(
         options["fixed"] = indices.tolist()
     reconciliation = configured(method, options).prepare(hierarchy, evidence)
     reconciled = reconciliation(values.double()).to(values.dtype).contiguous()
+    if is_labelled(ordered):
+        return pd.DataFrame(reconciled.numpy(), ordered.index, ordered.columns)
     return reconciled if isinstance(base, Tensor) else reconciled.numpy()
 
 
@@ -106,20 +112,10 @@ def configured(method: str | Reconciler, options: dict[str, Any]) -> Reconciler:
     return changed
 
 
-def _as_tensor(name: str, values: Any, device: torch.device | None) -> Tensor:
-    if not isinstance(values, Tensor):
-        try:
-            array = np.asarray(values.toarray() if sp.issparse(values) else values)
-            values = torch.from_numpy(np.require(array, np.float32 if array.dtype == np.float32 else float, ["C", "W"]))
-        except (TypeError, ValueError) as error:
-            raise HtsdlError(f"{name} must be an array or a tensor of numbers: {error}.") from error
-    return (values if values.is_floating_point() else values.double()).to(device)
-
-
 def _checked(name: str, values: Any, base: Tensor, shape: tuple[int | str, ...]) -> Tensor | None:
     if values is None:
         return None
-    tensor = _as_tensor(name, values, base.device).detach().double()
+    tensor = as_tensor(name, values, base.device).detach().double()
     if tensor.ndim != len(shape) or any(isinstance(n, int) and n != got for n, got in zip(shape, tensor.shape)):
         wanted = ", ".join(map(str, shape))
         raise HtsdlError(f"{name} has shape {tuple(tensor.shape)}, but must be [{wanted}], with a row for each node.")

@@ -2,10 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.spatial.distance import pdist
 from scipy.stats import norm
 
-from htsdl import Hierarchy
+from htsdl import Hierarchy, HtsdlError
 from htsdl.metrics import distribution, point
 from htsdl.metrics.tables import Accuracy
 
@@ -70,3 +72,51 @@ def test_tables_by_node_and_level():
     assert levels["mase"].tolist() == [1, 1.5, 1.25]
     assert levels["wape"].tolist() == pytest.approx([0.3, 0.5, 0.4])
     assert levels["coverage"].tolist() == [0, 0.5, 0.25]
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
+@pytest.mark.parametrize("other", [[0.2, 0, 0.2], [-0.1 - 0.2 + 0.2, -0.3, -0.1]], ids=["constant", "cancelling"])
+def test_a_sum_that_is_flat_up_to_rounding_is_skipped(unit, other):
+    hierarchy = Hierarchy.from_child_counts([2])
+    history = unit * hierarchy.aggregate(tensor([0.1, 0.3, 0.1], other))
+    actual, forecast = history[:, :1], history[:, :1] + unit
+    table = Accuracy(hierarchy, actual, forecast, history).by_node()
+    for name in ("mase", "rmsse"):
+        np.testing.assert_allclose(table[name], [np.nan, 5, 5])
+        np.testing.assert_allclose(getattr(point, name)(actual, forecast, history), [np.nan, 5, 5])
+
+
+def test_small_changes_on_a_large_level_are_not_rounding():
+    assert point.mase([1e10], [1e10 + 2], [1e10, 1e10 + 1, 1e10]) == 2
+
+
+@given(st.integers(2, 4), st.integers(1, 4), st.integers(2, 4), st.integers(0, 99))
+def test_arrays_work_with_quantiles_on_either_axis(bottom, steps, count, seed):
+    rng, hierarchy = np.random.default_rng(seed), Hierarchy.from_child_counts([bottom])
+    actual, mean = rng.uniform(1, 9, (2, bottom + 1, steps))
+    levels = np.linspace(0.1, 0.9, count)
+    quantiles = mean[..., None] + norm.ppf(levels)
+    miss = actual[..., None] - quantiles
+    expected = 2 * np.maximum(levels * miss, (levels - 1) * miss).mean(-1).sum(1) / actual.sum(1)
+    for each in (quantiles, np.moveaxis(quantiles, -1, 0)):
+        score = distribution.scaled_crps(actual, each, levels)
+        assert isinstance(score, np.ndarray)
+        np.testing.assert_allclose(score, expected)
+        table = Accuracy(hierarchy, actual, mean, rng.random((bottom + 1, 5)), 1, each, levels).by_node()
+        np.testing.assert_allclose(table["scaled_crps"], expected)
+        np.testing.assert_allclose(table["coverage"], ((miss[..., 0] >= 0) & (miss[..., -1] <= 0)).mean(1))
+    np.testing.assert_allclose(point.mae(actual, torch.tensor(mean)), np.abs(actual - mean).mean(1))
+
+
+def test_frames_are_matched_by_their_labels_or_refused():
+    hierarchy = Hierarchy.from_child_counts([2])
+    actual = pd.DataFrame([[3, 7], [1, 2], [2, 5]], hierarchy.ids, ["May", "June"])
+    forecast, history = (actual + [[1], [2], [4]] * np.ones(2)).iloc[::-1, ::-1], actual.iloc[[1, 2, 0]]
+    assert point.mase(actual, forecast, history).tolist() == [1 / 4, 2, 4 / 3]
+    assert Accuracy(hierarchy, actual[::-1], forecast, history).by_node()["mase"].tolist() == [1 / 4, 2, 4 / 3]
+    with pytest.raises(HtsdlError, match=r"columns of forecast.*'July'\] are unknown"):
+        point.mae(actual, forecast.rename(columns={"May": "July"}))
+    with pytest.raises(HtsdlError, match="shapes .* do not match"):
+        point.mae(actual, np.ones((2, 3)))
+    with pytest.raises(HtsdlError, match="2 probabilities"):
+        distribution.crps(actual, np.ones((3, 2, 5)), [0.1, 0.9])
