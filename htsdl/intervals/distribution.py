@@ -12,6 +12,8 @@ from torch import Tensor
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.intervals.calibration import Calibration, calibrate
+from htsdl.intervals.closures import all_closed, reconciled
+from htsdl.reconciliation.bottom_up import Identity
 from htsdl.reconciliation.protocol import Evidence, Reconciliation
 from htsdl.reconciliation.sampling import samples
 
@@ -37,8 +39,10 @@ class Distribution:
         """`[node, step, quantile]`."""
         if self._calibration is None:
             given = self.reconciliation, self.hierarchy, self.base.mean, self._with_steps(self.base)
-            return samples.quantiles(*given, levels, seed=self.seed, floor=self.nonnegative).movedim(0, -1)
-        return self._calibrated(self._calibration, levels)
+            result = samples.quantiles(*given, levels, seed=self.seed, floor=self.nonnegative).movedim(0, -1)
+        else:
+            result = self._calibrated(self._calibration, levels)
+        return result if self.base.closed is None else result.masked_fill_(self.base.closed[..., None], 0.0)
 
     def replayed(self, origin: int, levels: Sequence[float]) -> tuple[Tensor, Tensor] | None:
         """The reconciled forecast from one of the past origins, and the quantiles that today's widths give it.
@@ -48,7 +52,7 @@ class Distribution:
         past, history = self.base.past, self.evidence.history
         if self._calibration is None or past is None or history is None:
             return None
-        ((mean, actual),) = self._reconciled(PastForecasts((origin,), past.mean[[past.origins.index(origin)]]), history)
+        ((mean, actual),) = self._reconciled(past.select([past.origins.index(origin)]), history)
         return mean.where(actual.isfinite(), torch.nan), self._calibrated(self._calibration.around(mean), levels)
 
     def _calibrated(self, calibration: Calibration, levels: Sequence[float]) -> Tensor:
@@ -64,7 +68,13 @@ class Distribution:
 
     def sample(self, count: int, kind: str) -> Tensor:
         """`[sample, node, step]`."""
-        return self._paths(self._widened, count, kind, self.nonnegative)
+        paths = self._paths(self._widened, count, kind, self.nonnegative)
+        if self.base.closed is None:
+            return paths
+        paths.masked_fill_(self.base.closed, 0.0)
+        if isinstance(self.reconciliation, Identity):
+            return paths
+        return self.hierarchy.aggregate(paths[:, self.hierarchy.n_upper :])
 
     def _paths(self, base: BaseForecast, count: int, kind: str, floor: bool) -> Tensor:
         given = self.reconciliation, self.hierarchy, base.mean, self._with_steps(base)
@@ -100,9 +110,8 @@ class Distribution:
         return calibrate(self.base, self.mean, level, self._reconciled(past, history))
 
     def _reconciled(self, past: PastForecasts, history: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        for origin, base in zip(past.origins, past.mean):
-            forecast = samples.point_forecast(
-                self.reconciliation, self.hierarchy, base.nan_to_num(0.0), self.nonnegative
-            )
+        for k, (origin, base) in enumerate(zip(past.origins, past.mean)):
+            closed = None if past.closed is None else all_closed(self.hierarchy, past.closed[k])
+            forecast = reconciled(self.reconciliation, self.hierarchy, base.nan_to_num(0.0), closed, self.nonnegative)
             actual = PastForecasts((origin,), base[None]).actuals(history)[0]
-            yield forecast, torch.where(base.isfinite(), actual, torch.nan)
+            yield forecast, actual.where(base.isfinite() if closed is None else base.isfinite() & ~closed, torch.nan)

@@ -32,14 +32,16 @@ class Sampled:
         return torch.from_numpy(np.stack(steps, 1)).to(paths.device)
 
 
-def filter_distribution(kalman: KalmanMap, mean: Tensor, floor: bool, seed: int) -> Sampled:
+def filter_distribution(kalman: KalmanMap, mean: Tensor, closed: Tensor | None, floor: bool, seed: int) -> Sampled:
     """Normal errors around `mean` with the Kalman filter's own covariance."""
     hierarchy = kalman.system.hierarchy
 
     def draw(count: int, kind: str) -> Tensor:
         if kind != "gaussian":
             raise HtsdlError(f"The filter's own intervals are gaussian, not {kind!r}. Set reconciler.intervals=errors.")
-        paths = mean + kalman.own_errors(count, seed)
-        return hierarchy.aggregate(paths[:, hierarchy.n_upper :].clamp(min=0)) if floor else paths
+        bottom = (mean + kalman.own_errors(count, seed))[:, hierarchy.n_upper :]
+        if closed is not None:
+            bottom.masked_fill_(closed[hierarchy.n_upper :], 0.0)
+        return hierarchy.aggregate(bottom.clamp(min=0) if floor else bottom)
 
     return Sampled(draw, mean.numel())

@@ -1,15 +1,15 @@
 """The stage that ends every pipeline."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from htsdl.forecasting.protocol import BaseForecast
 from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.intervals.closures import all_closed, reconciled
 from htsdl.intervals.distribution import Distribution
 from htsdl.intervals.protocol import Prediction
 from htsdl.intervals.sampled import filter_distribution
 from htsdl.reconciliation.kalman.reconciler import KalmanMap
 from htsdl.reconciliation.protocol import Evidence, Reconciliation
-from htsdl.reconciliation.sampling.samples import point_forecast
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,8 @@ class Calibrated:
         nonnegative: bool,
         seed: int,
     ) -> Prediction:
-        mean = point_forecast(reconciliation, hierarchy, base.mean, nonnegative)
+        base = replace(base, closed=all_closed(hierarchy, base.closed))
+        mean = reconciled(reconciliation, hierarchy, base.mean, base.closed, nonnegative)
         if isinstance(reconciliation, KalmanMap) and reconciliation.own_intervals:
-            return Prediction(mean, filter_distribution(reconciliation, mean, nonnegative, seed))
+            return Prediction(mean, filter_distribution(reconciliation, mean, base.closed, nonnegative, seed))
         return Prediction(mean, Distribution(hierarchy, reconciliation, base, evidence, mean, nonnegative, seed))

@@ -14,6 +14,7 @@ from htsdl.data.panel import Panel
 from htsdl.data.parsing.table import fold
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.intervals.closures import all_closed, close, closed_above, under
 from htsdl.intervals.sampled import Sampled
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.parts import check_type
@@ -63,11 +64,39 @@ def scenario(forecast: Forecast, pins: Pins, reconciler: Any, smooth: bool | Non
     if pins.deviation.any():
         low, high = forecast.quantiles(_ONE_DEVIATION)[pins.node, pins.step].cpu().numpy().T
         spread = (high - low) / 2
-    covariance = forecast.base.step_covariance()
-    moved = Scenario(hierarchy, forecast.mean, covariance, pins, spread, rule, floor or rule.nonnegative)
-    paths = Sampled(lambda count, kind: moved.sample(forecast.sample(count, kind), seed), forecast.mean.numel())
-    columns = forecast.columns | {"moved": _change(hierarchy, forecast.mean, moved.mean)}
-    return replace(forecast, mean=moved.mean, distribution=paths, columns=columns)
+    floor, firm = floor or rule.nonnegative, pins.where(pins.deviation == 0)
+    covariance, closed = _still_closed(forecast, pins)
+    moved = Scenario(hierarchy, forecast.mean, covariance, pins, spread, rule, floor)
+    mean = moved.mean
+    if closed is not None:
+        mean, unmet = close(hierarchy, mean, closed, (firm.node, firm.step), floor)
+        if unmet.any():
+            clash = firm.describe(hierarchy, np.flatnonzero(firm.step == int(unmet.nonzero()[0])))
+            raise HtsdlError(
+                f"The overrides {clash} can hold only if something that is closed opens. Override that series too."
+            )
+
+    def draw(count: int, kind: str) -> torch.Tensor:
+        paths = moved.sample(forecast.sample(count, kind), seed)
+        return paths if closed is None else close(hierarchy, paths, closed, (firm.node, firm.step), floor)[0]
+
+    columns = forecast.columns | {"moved": _change(hierarchy, forecast.mean, mean)}
+    return replace(forecast, mean=mean, distribution=Sampled(draw, mean.numel()), columns=columns)
+
+
+def _still_closed(forecast: Forecast, pins: Pins) -> tuple[torch.Tensor, torch.Tensor | None]:
+    """The covariance across steps by which pins are shared out, and the cells that stay closed and take no share.
+
+    A pin on a closed cell opens all that lies under it, with errors of the size that they have when open.
+    """
+    hierarchy, base = forecast.hierarchy, forecast.base
+    if (closed := all_closed(hierarchy, base.closed)) is None:
+        return base.step_covariance(), None
+    pinned = torch.zeros_like(closed)
+    pinned[pins.node[pins.value != 0], pins.step[pins.value != 0]] = True
+    still = closed_above(hierarchy, closed[hierarchy.n_upper :] & ~under(hierarchy, pinned & closed))
+    deviation = torch.where(closed, base.deviation.amax(1, keepdim=True), base.deviation)
+    return replace(base, deviation=deviation).step_covariance() * ~(still[:, None] | still[..., None]), still
 
 
 def _change(hierarchy: Hierarchy, before: torch.Tensor, after: torch.Tensor) -> torch.Tensor:
