@@ -25,7 +25,8 @@ class SeriesBatch:
     NaN. `ids` `[series]` name the rows, stably from one panel to the next. `level` `[series]` is the hierarchy level
     that a row belongs to, and `is_mean` `[series]` marks cluster means, which are scaled and so never counts.
     `covariates` is `[series, time + step, covariate]`. `validation` says from which earlier origins to forecast too.
-    Where the rows are all the nodes of a `panel`, a forecaster may use its hierarchy and its drivers.
+    Where the rows are all the nodes of a `panel`, a forecaster may use its hierarchy and its drivers, and the
+    `memberships` `[node, cluster]` of each level that has clusters.
     """
 
     values: Tensor
@@ -36,6 +37,7 @@ class SeriesBatch:
     covariates: Tensor | None = None
     validation: Validation = field(default_factory=Validation)
     panel: Panel | None = None
+    memberships: tuple[Tensor | None, ...] = ()
 
     @classmethod
     def of(cls, values: Tensor, calendar: Calendar) -> SeriesBatch:
@@ -65,9 +67,9 @@ class SeriesBatch:
 class PastForecasts:
     """Forecasts `mean` `[origin, series, step]`, each made from the columns before its origin alone.
 
-    `origins` ascend. Steps may reach past the data's end, and a series that had not started has NaN. `deviation`
-    `[origin, series]` is that of the one-step errors as it was known at each origin, and `closed`, in the shape of
-    `mean`, what was then known to be zero. A forecaster need give neither.
+    `origins` ascend. Steps may reach past the data's end, and a series that had not started has NaN. `deviation` and
+    `closed` have the shape of `mean`, and are what a `BaseForecast` from that origin would have held. A forecaster
+    need give neither.
     """
 
     origins: tuple[int, ...]
