@@ -139,6 +139,7 @@ class Job:
         if path is None:
             log.info("No data.path was given, so this is the shipped example: departures from New York in 2013.")
             path, options = example.PATH, {"time": example.TIME, "target": example.TARGET, **options}
+            options.setdefault("holidays", example.HOLIDAYS)
             if "per" not in options:
                 options.setdefault("structure", example.STRUCTURE)
         return read(path, **options)

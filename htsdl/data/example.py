@@ -16,10 +16,11 @@ PATH = Path(__file__).with_name("flights.parquet")
 STRUCTURE = "origin*carrier*dest"
 TIME = "date"
 TARGET = "departures"
+HOLIDAYS = "US"
 
 
 def example() -> Panel:
-    """The 438 routes as a panel of 365 days."""
+    """The 438 routes as a panel of 365 days, with the holidays of the United States."""
     from htsdl.data.read import read  # the constants above are wanted before torch is
 
-    return read(PATH, STRUCTURE, TIME, TARGET)
+    return read(PATH, STRUCTURE, TIME, TARGET, holidays=HOLIDAYS)

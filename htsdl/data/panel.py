@@ -11,13 +11,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from htsdl.data.alike import covariates_like, holidays_like
 from htsdl.data.calendar import Calendar, show_date
-from htsdl.data.estimates import carry, estimate
+from htsdl.data.drivers import bottom_driver, node_driver
+from htsdl.data.estimates import estimate
+from htsdl.data.holidays import Holidays
 from htsdl.data.limits import Limits
-from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
 
-RULES = ("mean", "sum", "max", "min")
+RULES = ("size", "mean", "sum", "max", "min")
 _CHUNK_CELLS = 2**21
 
 
@@ -25,11 +27,15 @@ _CHUNK_CELLS = 2**21
 class Covariate:
     """A driver known in advance, `[bottom, time]`. It may run past the target's end, over the horizon.
 
-    `rule` says how a parent gets its value from its bottom series: sum, mean, max or min.
+    `rule` says how a parent gets its value from its bottom series: their mean weighted by `size`, or their sum,
+    mean, max or min. `kind` is flag, price, number or text. The `values` of a text are codes into `labels`, of which
+    the first is the ordinary day. They are NaN where there was no row.
     """
 
     values: Tensor
     rule: str = "mean"
+    kind: str = "number"
+    labels: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +46,9 @@ class Panel:
     series' first column; it is `time` or more for a series that has yet to start. A parent sums an estimate in place
     of an unobserved child, and is itself unobserved once estimates exceed `max_estimated` of its size.
     `metadata` holds columns that describe each bottom series, and `notes` what reading inferred or left out.
-    `limits` holds those that the user has changed.
+    `limits` holds those that the user has changed. `planned` `[bottom]` is the first column of a series that has only
+    future rows, and -1 for the others. `stopped` `[bottom]` marks those whose rows end before the table's last value,
+    so that they need no covariates after that. Either is None where there are no such series.
     """
 
     hierarchy: Hierarchy
@@ -53,6 +61,9 @@ class Panel:
     notes: tuple[str, ...] = ()
     max_estimated: float = 0.5
     limits: dict[str, float] = field(default_factory=dict)
+    holidays: Holidays | None = None
+    planned: Tensor | None = None
+    stopped: Tensor | None = None
 
     @classmethod
     def from_bottom(cls, hierarchy: Hierarchy, calendar: Calendar, bottom: Tensor) -> Panel:
@@ -93,36 +104,28 @@ class Panel:
         """`[node, length, covariate]`, each summed by its own rule, or None where there are no covariates.
 
         All are finite: a gap takes the value before it, and the dates before a node's first value take that value.
+        A text gives the share of the node that is not on its ordinary day.
         """
         if not self.covariates:
             return None
-        return torch.stack([self._covariate(name, length) for name in self.covariates], -1)
+        return torch.stack([node_driver(self, name, length) for name in self.covariates], -1)
 
-    def _covariate(self, name: str, length: int) -> Tensor:
-        covariate = self.covariates[name]
-        known = covariate.values.shape[1]
-        if known < length:
-            last, needed = (show_date(self.calendar.dates(count - 1, 1)[0]) for count in (known, length))
-            raise HtsdlError(
-                f"The covariate {name!r} ends on {last}, but the forecast needs it until {needed}. Add rows for those "
-                "dates with the covariate filled in and the target empty, or give them in data.covariates_path."
-            )
-        values = covariate.values[:, :length]
-        begun = values.isfinite().cummax(1).values
-        values = carry(values)
-        if covariate.rule in ("sum", "mean"):
-            count = self.hierarchy.aggregate(begun.to(values.dtype))
-            nodes = self.hierarchy.aggregate(values.masked_fill(~begun, 0.0))
-            nodes = (nodes / count if covariate.rule == "mean" else nodes).masked_fill(count == 0, torch.nan)
-        else:
-            neutral = -torch.inf if covariate.rule == "max" else torch.inf
-            node, member = (
-                torch.from_numpy(i).long().to(values.device) for i in self.hierarchy.summing_matrix.nonzero()
-            )
-            members = values.masked_fill(~begun, neutral)[member]
-            nodes = values.new_full((self.hierarchy.n_nodes, length), neutral)
-            nodes.scatter_reduce_(0, node[:, None].expand_as(members), members, f"a{covariate.rule}")
-        return carry(nodes).nan_to_num(0.0, 0.0, 0.0)
+    def driver(self, name: str, length: int) -> Tensor:
+        """`[bottom, length]`: one covariate, finite, with a stride of zero where all series share it. Do not write to it.
+
+        A gap takes the value before it, or for a text the ordinary day. It must reach `length` for every series that
+        still sells. The others return to their usual price and flags.
+        """
+        return bottom_driver(self, name, length)
+
+    def like(self, fitted: Panel) -> Panel:
+        """This panel with the covariates' rules, kinds and labels, and the holidays, of the one a model was fitted on.
+
+        Texts that `fitted` does not have come after its labels.
+        """
+        if self is fitted or not (fitted.covariates or fitted.holidays or self.holidays):
+            return self
+        return replace(self, covariates=covariates_like(self, fitted), holidays=holidays_like(self, fitted))
 
     def check_horizon(self, horizon: int) -> None:
         """Refuse a horizon that passes the limits, the memory or the calendar, before anything is fitted."""
@@ -131,13 +134,16 @@ class Panel:
 
     def until(self, origin: int) -> Panel:
         """What was known before column `origin`. Covariates stay whole, since they are known in advance."""
-        return replace(self, bottom=self.bottom[:, :origin])
+        return replace(self, bottom=self.bottom[:, :origin], planned=self.planned if origin >= self.length else None)
 
     def to(self, device: torch.device | str) -> Panel:
         if torch.device(device) == self.bottom.device:
             return self
         covariates = {name: replace(each, values=each.values.to(device)) for name, each in self.covariates.items()}
-        return replace(self, bottom=self.bottom.to(device), start=self.start.to(device), covariates=covariates)
+        holidays = self.holidays and replace(self.holidays, region=self.holidays.region.to(device))
+        tensors = {name: getattr(self, name) for name in ("bottom", "start", "planned", "stopped")}
+        moved = {name: each.to(device) for name, each in tensors.items() if each is not None}
+        return replace(self, covariates=covariates, holidays=holidays, **moved)
 
     def to_frame(self, levels: int | str | Sequence[int | str] | None = -1) -> pd.DataFrame:
         """A long table of keys, `ds` and the target, which `read` takes back. Each series runs from its start.
@@ -176,5 +182,13 @@ class Panel:
             "levels: " + ", ".join(f"{level.name} ({len(level):,})" for level in self.hierarchy.levels),
         ]
         if self.covariates:
-            lines.append("covariates: " + ", ".join(f"{name} ({each.rule})" for name, each in self.covariates.items()))
+            lines.append(
+                "covariates: "
+                + ", ".join(
+                    f"{name} ({each.kind}{'' if each.rule == 'size' else ', ' + each.rule})"
+                    for name, each in self.covariates.items()
+                )
+            )
+        if self.holidays:
+            lines.append("holidays: " + ", ".join(self.holidays.codes))
         return "\n  ".join([*lines, *(f"note: {note}" for note in self.notes)])

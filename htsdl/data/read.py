@@ -11,8 +11,10 @@ import pandas as pd
 import pyarrow as pa
 import torch
 
-from htsdl.data.calendar import show_date
-from htsdl.data.covariates import covariate_rules, place_covariates
+from htsdl.data.calendar import Calendar, show_date
+from htsdl.data.covariates import Covariates, place_covariates, stated
+from htsdl.data.holidays import Holidays
+from htsdl.data.layout.ahead import Roster, last_observed, only_ahead
 from htsdl.data.layout.assignment import Request
 from htsdl.data.layout.frequency import find_calendar
 from htsdl.data.layout.grid import Grid, bottom_series
@@ -24,7 +26,8 @@ from htsdl.data.notes import Notes, counted, quote
 from htsdl.data.panel import Panel
 from htsdl.data.parsing.dates import parse_dates
 from htsdl.data.parsing.form import Form, column_names
-from htsdl.data.parsing.keys import report_twins
+from htsdl.data.parsing.keys import report_twins, show_keys
+from htsdl.data.parsing.table import fold
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.formula import parse_structure, write_formula
 from htsdl.hierarchy.hierarchy import Hierarchy
@@ -48,8 +51,9 @@ def read(
     duplicates: str = "error",
     totals: str | Sequence[str] = "auto",
     max_estimated: float = 0.5,
-    covariates: Mapping[str, str] | Sequence[str] | None = None,
+    covariates: Covariates | None = None,
     covariates_path: Any = None,
+    holidays: str | None = None,
     metadata: Sequence[str] | None = None,
     layout: str | None = None,
     split: str | Sequence[int] = "/",
@@ -80,9 +84,11 @@ def read(
         totals: For rows marked as totals: `auto` leaves them out if they add up, `drop` always and `keep` never.
             A list gives further keys that mark a total.
         max_estimated: The share of a parent that estimates of unobserved children may make up.
-        covariates: Columns known in advance, each with its rule for parents: mean (as in a list), sum, max or min.
-            Rows after the target's last date give their values over the horizon.
+        covariates: Columns known in advance. Rows after the target's last date give their values over the horizon.
+            A mapping states a kind (flag, price, number or text), a rule for parents (size, mean, sum, max or min),
+            or a list of both. Kinds are otherwise inferred, and a parent weighs its children by size.
         covariates_path: A table that holds the covariates instead, by date and by any of the keys.
+        holidays: A country such as `DE`, a subdivision such as `DE-BY`, or a column that holds such codes.
         metadata: Columns that describe each series, such as a label.
         layout: `long`, or one column for each of the `dates`, or for each of the `series`.
         split: The separator in names such as `CA/store_1`, or the widths of their parts.
@@ -111,7 +117,12 @@ def read(
     )
     totals = totals if isinstance(totals, str) else column_names("data.totals", totals)
     _check_options(season, gaps, duplicates, totals, max_estimated)
-    notes, rules, per = Notes(), covariate_rules(covariates), _one_name("data.per", per)
+    notes, (rules, kinds), per = Notes(), stated(covariates), _one_name("data.per", per)
+    if holidays is not None and not (isinstance(holidays, str) and holidays.strip()):
+        raise HtsdlError(
+            f"data.holidays must be one country, subdivision or column, such as DE or DE-BY, not {holidays!r}."
+            + " Put Norway's NO in quotes." * (holidays is False)
+        )
     parsed = None if structure is None else parse_structure(structure, form.limits.levels)
     request = Request(
         "history",
@@ -121,6 +132,8 @@ def read(
         target=_one_name("data.target", target),
         values=list(rules) if covariates_path is None else (),
         described=column_names("data.metadata", metadata),
+        kinds=kinds,
+        regions=holidays,
     )
     rows = without_totals(read_rows(source, request, form, notes), totals, notes)
     if parsed is None:
@@ -131,22 +144,23 @@ def read(
         rows = rows.keyed(rows.keys, [*request.named_keys, *parsed.keys])
     drivers = rows if request.values else None
     if covariates_path is not None:
-        wanted = Request("covariates", keys=parsed.keys, per=per, values=list(rules))
+        wanted = Request("covariates", keys=parsed.keys, per=per, values=list(rules), kinds=kinds)
         # The two files share their owner's locale, but not their shape.
         own_form = replace(form, layout=None, sheet=None, header=None, delimiter=None)
         drivers = read_rows(covariates_path, wanted, own_form, notes)
-        rules = rules or dict.fromkeys(drivers.values, "mean")
+        rules = rules or dict.fromkeys(drivers.values, "size")
         if len(pd.unique(drivers.series.astype(np.int64) * len(drivers.dates) + drivers.date)) < len(drivers):
             drivers.refuse_duplicates("Give each date once, or add the key columns that tell the rows apart.")
 
-    rows = _history(rows, end, bool(request.values), form, notes)
+    whole, rows = rows, _history(rows, end, bool(request.values), form, notes)
     calendar, columns, length = find_calendar(rows, freq, season, form.limits, notes)
     if not (inside := (columns >= 0) & (columns < length)).all():
         rows, columns = rows.select(inside[rows.date]), columns[inside]
-    report_twins(rows.keys, notes)
-    form.limits.check_run(len(rows.keys), length)
-    form.limits.check_memory(len(rows.keys) * len(parsed.levels) * _ENTRY_BYTES, "Building the hierarchy")
-    hierarchy = Hierarchy.from_keys(rows.keys, parsed, per)
+    roster = Roster.of(whole, rows, calendar, length)
+    report_twins(roster.keys, notes)
+    form.limits.check_run(len(roster.keys), length)
+    form.limits.check_memory(len(roster.keys) * len(parsed.levels) * _ENTRY_BYTES, "Building the hierarchy")
+    hierarchy = Hierarchy.from_keys(roster.keys, parsed, per)
     form.limits.check_run(hierarchy.n_nodes, length)
 
     grid = Grid.of(rows, columns, length)
@@ -155,7 +169,13 @@ def read(
     bottom, start = bottom_series(grid, calendar, gaps, per, notes)
     if totals == "auto":
         report_unmarked(rows.keys, bottom, notes)
-    placed = place_covariates(drivers, rules, rows.keys, calendar, form.limits, notes) if drivers else {}
+    bottom, start = roster.spread(bottom, start)
+    if roster.planned is not None:
+        notes.guess(
+            f"Took {np.count_nonzero(roster.planned >= 0):,} series with only future rows as yet to start, such as "
+            f"{show_keys(roster.keys, int(roster.planned.argmax()))}."
+        )
+    placed = place_covariates(drivers, rules, kinds, roster, calendar, form.limits, notes) if drivers else {}
     return Panel(
         hierarchy,
         calendar,
@@ -163,11 +183,27 @@ def read(
         torch.from_numpy(start),
         target=next(iter(rows.values)),
         covariates=placed,
-        metadata=None if rows.described.columns.empty else rows.described,
+        metadata=None if roster.described.columns.empty else roster.described,
         notes=tuple(notes),
         max_estimated=float(max_estimated),
         limits={name: float(value) for name, value in (limits or {}).items()},
+        holidays=None if holidays is None else _holidays(holidays, roster, calendar, length),
+        planned=None if roster.planned is None else torch.from_numpy(roster.planned),
+        stopped=None if roster.stopped is None else torch.from_numpy(roster.stopped),
     )
+
+
+def _holidays(given: str, roster: Roster, calendar: Calendar, length: int) -> Holidays:
+    columns = dict(roster.described.items()) | dict(roster.keys.items())
+    alike = (column for name, column in columns.items() if fold(name) == fold(given) and not given.isupper())
+    if (column := columns.get(given, next(alike, None))) is None:
+        return Holidays.of([given], np.zeros(len(roster.keys), dtype=np.int64), calendar, length, "in data.holidays")
+    if column.hasnans:
+        raise HtsdlError(
+            f"Column {quote(given)}, which data.holidays names, is empty for "
+            f"{show_keys(roster.keys, int(column.isna().argmax()))}. Give each series a code such as DE or DE-BY."
+        )
+    return Holidays.of(list(column.array.categories), column.array.codes, calendar, length, f"in column {quote(given)}")
 
 
 def _check_options(season: object, gaps: object, duplicates: object, totals: object, max_estimated: object) -> None:
@@ -187,7 +223,8 @@ def _one_name(option: str, value: object) -> str | None:
 
 
 def _history(rows: Rows, end: object, has_covariates: bool, form: Form, notes: Notes) -> Rows:
-    """The rows up to `end`, without those that only carry the horizon's covariates."""
+    """The rows up to `end`, without those that only carry the horizon's covariates or announce a series."""
+    has_plans = only_ahead(rows, last_observed(rows)).any()
     if end is not None:
         kept = _up_to(rows.dates, end, form)
         if not kept.any():
@@ -195,12 +232,10 @@ def _history(rows: Rows, end: object, has_covariates: bool, form: Form, notes: N
                 f"data.end is {end}, but {rows.name} starts at {show_date(rows.dates[0])}. Set a later one."
             )
         rows = rows.select(kept[rows.date])
-    name, target = next(iter(rows.values.items()))
-    empty = np.isnan(target)
-    if empty.all():
+    name, last = next(iter(rows.values)), last_observed(rows)
+    if last < 0:
         raise HtsdlError(f"Column {quote(name)} of {rows.name} has no values. Name another with data.target.")
-    last = rows.date[~empty].max() if empty.any() else len(rows.dates) - 1
-    if (later := len(rows.dates) - 1 - last) and has_covariates:
+    if (later := len(rows.dates) - 1 - last) and (has_covariates or has_plans):
         return rows.select(rows.date <= last)
     if later:
         notes.warn(

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 import torch
 from pandas.tseries.frequencies import to_offset
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch import Tensor
 from htsdl.data.calendar import Calendar
 from htsdl.data.estimates import carry, estimate
 from htsdl.data.panel import Covariate, Panel
+from htsdl.data.parsing.keys import most_common
 from htsdl.hierarchy.temporal import block_sums
 
 _CHUNK_CELLS = 2**21
@@ -36,7 +38,10 @@ def at_span(panel: Panel, span: int) -> Panel:
             bottom[rows] = filled.where(begun[rows] & (holes <= panel.max_estimated * span) & (holes < span), torch.nan)
     covariates = {name: replace(each, values=_by_rule(each, first, span)) for name, each in panel.covariates.items()}
     calendar = span_calendar(panel.calendar.shifted(first), span)
-    return replace(panel, calendar=calendar, bottom=bottom, start=start, covariates=covariates, notes=())
+    planned = None if panel.planned is None else ((panel.planned - first) // span).where(panel.planned >= 0, -1)
+    return replace(
+        panel, calendar=calendar, bottom=bottom, start=start, covariates=covariates, notes=(), planned=planned
+    )
 
 
 def span_calendar(calendar: Calendar, span: int) -> Calendar:
@@ -52,10 +57,11 @@ def span_calendar(calendar: Calendar, span: int) -> Calendar:
 
 
 def covering(panel: Panel, length: int) -> Panel:
-    """The panel with each covariate's last value repeated up to column `length`."""
+    """The panel with each covariate's last value repeated up to column `length`, or a text's ordinary day."""
     covariates = {}
     for name, each in panel.covariates.items():
-        rest = each.values.new_full((len(each.values), max(length - each.values.shape[1], 0)), torch.nan)
+        last = torch.zeros_like(each.values[:, -1:]) if each.kind == "text" else carry(each.values)[:, -1:]
+        rest = last.expand(-1, max(length - each.values.shape[1], 0))
         covariates[name] = replace(each, values=torch.cat([each.values, rest], 1))
     return replace(panel, covariates=covariates) if covariates else panel
 
@@ -63,6 +69,17 @@ def covering(panel: Panel, length: int) -> Panel:
 def _by_rule(covariate: Covariate, first: int, span: int) -> Tensor:
     values = covariate.values
     count = (values.shape[1] - first) // span
+    if covariate.kind == "text":
+        return _most_common(values[:, first : first + count * span].reshape(-1, span)).view(len(values), count)
     blocks = carry(values)[:, first : first + count * span].unflatten(1, (count, span))
-    reduced = getattr(blocks, {"max": "amax", "min": "amin"}.get(covariate.rule, covariate.rule))(2)
+    reduced = getattr(blocks, {"size": "mean", "max": "amax", "min": "amin"}.get(covariate.rule, covariate.rule))(2)
     return reduced.where(block_sums(values.isfinite().cummax(1).values[:, first:], span) > 0, torch.nan)
+
+
+def _most_common(blocks: Tensor) -> Tensor:
+    """`[block]`: of the codes `[block, span]`, the most common that is not the ordinary day's zero, if there is one."""
+    codes = blocks.nan_to_num(0.0).long().numpy(force=True)
+    joined = np.zeros(len(codes))
+    marked, winners = most_common(codes.nonzero()[0], codes[codes > 0])
+    joined[marked] = winners
+    return torch.from_numpy(joined).to(blocks)

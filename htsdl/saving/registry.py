@@ -11,6 +11,7 @@ from htsdl.errors import HtsdlError
 CLASSES = {
     "calendar": "htsdl.data.calendar.Calendar",
     "covariate": "htsdl.data.panel.Covariate",
+    "holidays": "htsdl.data.holidays.Holidays",
     "panel": "htsdl.data.panel.Panel",
     "level": "htsdl.hierarchy.hierarchy.Level",
     "hierarchy": "htsdl.hierarchy.hierarchy.Hierarchy",

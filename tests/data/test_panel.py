@@ -90,7 +90,7 @@ def test_covariates_in_a_table_of_their_own(sales, save):
     days = pd.date_range("2022-12-01", "2023-05-05")
     weather = pd.DataFrame([(r, d, d.dayofyear + k) for k, r in enumerate(["North", "South", "West"]) for d in days])
     path = save(weather.to_csv(index=False, header=["Region", "day", "heat"], sep=";"), "weather.csv")
-    values = read(sales, covariates_path=path).covariate_values(18)[..., 0]
+    values = read(sales, covariates={"heat": "mean"}, covariates_path=path).covariate_values(18)[..., 0]
     assert values[:, -1].tolist() == [122.5, 122, 123, 122, 122, 123, 123]
     events = pd.DataFrame({"date": ["2023-01-13", "2023-04-28"], "store": "Rome", "fair": [1, 0]})
     values = read(sales, covariates={"fair": "max"}, covariates_path=events).covariate_values(17)[..., 0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -32,6 +32,7 @@ class Request:
 
     A `history` has one target, and `values` besides. The other kinds have `values` alone, or else every column of
     numbers, and may lack some keys. With `whole_paths`, names that hold the keys come back unsplit as `unique_id`.
+    `kinds` holds those that were stated for covariates. `regions` describes each series too, if it is a column.
     """
 
     kind: Literal["history", "nodes", "covariates"]
@@ -42,6 +43,8 @@ class Request:
     values: Sequence[str] = ()
     described: Sequence[str] = ()
     whole_paths: bool = False
+    kinds: Mapping[str, str] = field(default_factory=dict)
+    regions: str | None = None
 
     @property
     def named_keys(self) -> list[str]:
@@ -169,6 +172,14 @@ class Assignment:
         order, members = group_keys(keys, list(keys))
         keys, series = take_keys(keys, members), order[groups]
         described = {name: self.description(name, keys, series) for name in request.described}
+        # `ID` is Indonesia although there is a column `id`.
+        if (
+            (name := request.regions)
+            and (name in table.names or not name.isupper())
+            and name not in (*keys, *described)
+        ):
+            if table.look_up(name) is not None:
+                described[name] = self.description(name, keys, series, "data.holidays")
         return keys, pd.DataFrame(described, index=keys.index), series, from_paths
 
     def path_column(self) -> int | None:
@@ -217,8 +228,10 @@ class Assignment:
         keys = pd.concat([keys, pd.DataFrame(split, index=keys.index)], axis=1)
         return keys[[*request.named_keys, *(key for key in keys if key not in request.named_keys)]], True
 
-    def description(self, name: str, keys: pd.DataFrame, series: np.ndarray) -> pd.Categorical:
-        codes, texts = self.table.texts(self.table.find(name, "data.metadata"))
+    def description(
+        self, name: str, keys: pd.DataFrame, series: np.ndarray, option: str = "data.metadata"
+    ) -> pd.Categorical:
+        codes, texts = self.table.texts(self.table.find(name, option))
         cells = categories(texts, codes)
         filled = np.flatnonzero(cells.codes >= 0)
         own = np.full(len(keys), -1, dtype=cells.codes.dtype)
@@ -228,6 +241,6 @@ class Assignment:
             raise HtsdlError(
                 f"Column {quote(name)} must have one value for each series, but {show_keys(keys, series[row])} has "
                 f"{quote(cells[row])} on {self.table.where(row)} and {quote(cells.categories[own[series[row]]])} "
-                "later. Correct it, or take it out of data.metadata."
+                f"later. Correct it, or take it out of {option}."
             )
         return pd.Categorical.from_codes(own, cells.categories)

@@ -18,6 +18,7 @@ from htsdl.data.notes import Notes, few, quote
 from htsdl.data.parsing.dates import parse_dates
 from htsdl.data.parsing.form import Form
 from htsdl.data.parsing.keys import categories, group, group_keys, take_keys
+from htsdl.data.parsing.labels import read_covariate
 from htsdl.data.parsing.numbers import kind_of, read_numbers
 from htsdl.data.parsing.paths import PATH
 from htsdl.errors import HtsdlError
@@ -28,6 +29,7 @@ def read_rows(source: Any, request: Request, form: Form, notes: Notes) -> Rows:
     wanted = None
     if request.keys is not None and request.time and request.target and form.layout in (None, "long"):
         names = [*request.named_keys, *request.time, request.target, *request.values, *request.described]
+        names += [request.regions] if request.regions else []
         wanted = None if any(map(roles.is_reserved, request.named_keys)) else names
     rows = _Reader(load_table(source, form, notes, wanted), request, form, notes).read()
     if not len(rows):
@@ -123,9 +125,18 @@ class _Reader(Assignment):
         elif not values:
             columns = roles.find_values(table, self.free) or [roles.only_value(table, self.free)]
             values = {table.label(column): column for column in columns}
-        numbers = {name: read_numbers(table, [column], self.form, self.notes)[0] for name, column in values.items()}
+        numbers, labels = self.values_of(values)
         where = replace(table, columns=[]).where  # the columns are not kept alive for the sake of messages
-        return Rows(table.name, keys, described, dates, series, date, numbers, where, unit, from_paths)
+        return Rows(table.name, keys, described, dates, series, date, numbers, where, unit, from_paths, labels)
+
+    def values_of(self, columns: dict[str, int]) -> tuple[dict[str, np.ndarray], dict[str, tuple[str, ...]]]:
+        """Each column's values, and the labels of those covariates that are text."""
+        request, values, labels = self.request, {}, {}
+        for name, column in columns.items():
+            is_covariate = request.kind == "covariates" or (request.kind == "history" and name in request.values)
+            kind = request.kinds.get(name) if is_covariate else "number"
+            values[name], labels[name] = read_covariate(self.table, column, kind, self.form, self.notes)
+        return values, {name: each for name, each in labels.items() if each}
 
     def by_date(self, headers: list[int]) -> Rows:
         table, request = self.table, self.request
@@ -185,8 +196,10 @@ class _Reader(Assignment):
         keys, from_paths = self.with_paths(keys, headers[np.repeat(np.arange(len(columns)), len(named))], "series")
         order, members = group_keys(keys, list(keys))
         values = {self.quantity: read_numbers(table, columns, self.form, self.notes).ravel()}
-        for name in request.values if request.kind == "history" else ():
-            values[name] = np.tile(read_numbers(table, [table.find(name, "")], self.form, self.notes)[0], len(columns))
+        shared, labels = self.values_of(
+            {name: table.find(name, "") for name in request.values if request.kind == "history"}
+        )
+        values |= {name: np.tile(each, len(columns)) for name, each in shared.items()}
         n_rows, where = len(table), replace(table, columns=[]).where
         rows = Rows(
             table.name,
@@ -199,6 +212,7 @@ class _Reader(Assignment):
             lambda row: f"{where(row % n_rows)}, column {quote(headers[row // n_rows])}",
             unit,
             from_paths,
+            labels,
         )
         return _from_first_values(rows)
 

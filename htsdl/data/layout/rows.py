@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NoReturn
 
 import numpy as np
@@ -19,7 +19,8 @@ class Rows:
     """`series` and `date` `[row]` point into `keys` and `dates`, which are distinct and sorted.
 
     `keys` and `described` have a categorical column for each name, null where the cell was empty. `unit` is the
-    frequency that the dates' spelling implies, and `where` tells a row's place in the source.
+    frequency that the dates' spelling implies, and `where` tells a row's place in the source. The `values` of a
+    text are codes into its `labels`. `running_on` names unused columns that go on past the target's last value.
     """
 
     name: str
@@ -32,6 +33,8 @@ class Rows:
     where: Callable[[int], str]
     unit: str | int | None = None
     from_paths: bool = False
+    labels: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    running_on: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.series)
@@ -64,6 +67,15 @@ class Rows:
             described=take_keys(described, members),
             series=order[self.series],
         )
+
+    def find(self, keys: pd.DataFrame) -> np.ndarray:
+        """The index here of each series of `keys`, which may have more columns, and -1 where there is none."""
+        if self.keys.columns.empty:
+            return np.zeros(len(keys), dtype=np.int64)
+        if self.keys.equals(keys):
+            return np.arange(len(keys))
+        own, wanted = pd.MultiIndex.from_frame(self.keys), pd.MultiIndex.from_frame(keys[self.keys.columns])
+        return np.asarray(own.get_indexer(wanted))
 
     def in_zone(self, zone: str) -> Rows:
         """Wall-clock times as instants. Where the clocks go back, a series' first row of a time is the earlier."""

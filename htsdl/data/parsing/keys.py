@@ -51,6 +51,15 @@ def occurs(codes: np.ndarray, size: int) -> np.ndarray:
     return used
 
 
+def most_common(cells: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct cells, and the code that each has most often. Of two that tie, it is the higher."""
+    size = int(codes.max(initial=0)) + 1
+    pairs, counts = np.unique(cells.astype(np.int64) * size + codes, return_counts=True)
+    cell, code = np.divmod(pairs[np.lexsort((counts, pairs // size))], size)
+    last = np.diff(cell, append=-1) != 0
+    return cell[last], code[last]
+
+
 def categories(texts: Sequence[str], codes: np.ndarray | None = None) -> pd.Categorical:
     """`texts[codes]` with sorted categories, null where the text is empty."""
     ranks, names = pd.factorize(np.array(texts, dtype=object), sort=True)

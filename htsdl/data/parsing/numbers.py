@@ -71,6 +71,20 @@ def kind_of(table: Table, column: int) -> str:
     return "whole" if _matches(texts, r"^\d+(\.0)?$").mean() > 0.99 else "numbers"
 
 
+def holds_words(table: Table, column: int) -> bool:
+    """Whether half or more of the column's distinct values are not numbers. Fewer are taken for slips."""
+    if not is_text(table.columns[column].type):
+        return False
+    cells = table.columns[column]
+    sample = cells.take(np.linspace(0, len(cells) - 1, min(len(cells), _SAMPLE)).astype(np.int64))
+    if len(pc.unique(sample.cast(pa.string()))) > _SAMPLE // 10 and kind_of(table, column) != "text":
+        return False
+    texts = pc.utf8_trim(table.coded(column)[1].fill_null(""), SPACES)
+    digits = _bare(texts.filter(~_matches(texts, _MISSING)))[0]
+    numbers = _matches(digits, _spelling(".", ",")) | _matches(digits, _spelling(",", "."))
+    return bool(len(numbers) and numbers.mean() <= 0.5)
+
+
 def _from_typed(table: Table, column: int) -> np.ndarray:
     cells = table.columns[column]
     if pa.types.is_temporal(cells.type):
