@@ -3,35 +3,35 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
-from htsdl.data.calendar import show_date
+from htsdl.data.calendar import Calendar, show_date
+from htsdl.data.drivers import Covariate
 from htsdl.data.holidays import Holidays
 from htsdl.data.kinds import is_blank
 from htsdl.data.notes import few, quote
 from htsdl.data.parsing.table import cell_text
 from htsdl.errors import HtsdlError
-
-if TYPE_CHECKING:
-    from htsdl.data.panel import Covariate, Panel
+from htsdl.hierarchy.hierarchy import Hierarchy
 
 
-def covariates_like(panel: Panel, fitted: Panel) -> dict[str, Covariate]:
+def covariates_like(
+    own: dict[str, Covariate], fitted: dict[str, Covariate], hierarchy: Hierarchy, calendar: Calendar
+) -> dict[str, Covariate]:
     """The fit's covariates in its order, with its rules, kinds and labels. A fit without any leaves them alone."""
-    if lacking := [name for name in fitted.covariates if name not in panel.covariates]:
+    if lacking := [name for name in fitted if name not in own]:
         raise HtsdlError(
-            f"The model was fitted with the covariates {list(fitted.covariates)}, but the data lacks {few(lacking)}. "
+            f"The model was fitted with the covariates {list(fitted)}, but the data lacks {few(lacking)}. "
             "Read it with the same data.covariates."
         )
-    return {name: _like(panel, name, each) for name, each in fitted.covariates.items()} or panel.covariates
+    return {name: _like(name, own[name], each, hierarchy, calendar) for name, each in fitted.items()} or own
 
 
-def _like(panel: Panel, name: str, fitted: Covariate) -> Covariate:
-    own = panel.covariates[name]
+def _like(name: str, own: Covariate, fitted: Covariate, hierarchy: Hierarchy, calendar: Calendar) -> Covariate:
     if fitted.kind == "text":
         return _recoded(own, fitted)
     if own.kind == "text":
@@ -43,8 +43,8 @@ def _like(panel: Panel, name: str, fitted: Covariate) -> Covariate:
         series, column = wrong[0].tolist()
         raise HtsdlError(
             f"The price {quote(name)} is {float(own.values[series, column]):g} for "
-            f"{quote(panel.hierarchy.ids[panel.hierarchy.n_upper + series])} on "
-            f"{show_date(panel.calendar.dates(column, 1)[0])}, but a price must be above zero. Correct it, or leave "
+            f"{quote(hierarchy.ids[hierarchy.n_upper + series])} on "
+            f"{show_date(calendar.dates(column, 1)[0])}, but a price must be above zero. Correct it, or leave "
             "it empty if it is unknown."
         )
     return replace(fitted, values=own.values)
@@ -64,30 +64,32 @@ def _recoded(own: Covariate, fitted: Covariate) -> Covariate:
     return replace(fitted, values=values, labels=tuple(joined))
 
 
-def holidays_like(panel: Panel, fitted: Panel) -> Holidays | None:
-    """A series keeps its region. A new one takes that which it was read with, or else that of its nearest kin."""
-    saved, own = fitted.holidays, panel.holidays
-    if saved is None or isinstance(panel.calendar.freq, int):
-        return None
+def regions_like(
+    own: Holidays | None, hierarchy: Hierarchy, saved: Holidays, fitted: Hierarchy
+) -> tuple[list[str], Tensor]:
+    """The codes, those that were `saved` first, and each bottom series' place among them.
+
+    A series keeps its region. A new one takes that which it was read with, or else that of its nearest kin.
+    """
     codes, region = list(saved.codes), saved.region.cpu().numpy()
     if len(codes) == 1 and (own is None or own.codes == saved.codes):
-        region = np.zeros(panel.hierarchy.n_bottom, dtype=np.int64)
+        region = np.zeros(hierarchy.n_bottom, dtype=np.int64)
     else:
-        ids, known = (pd.Index(each.hierarchy.ids[each.hierarchy.n_upper :]) for each in (panel, fitted))
+        ids, known = (pd.Index(each.ids[each.n_upper :]) for each in (hierarchy, fitted))
         region = np.append(region, -1)[known.get_indexer(ids)]
     if (new := region < 0).any():
         if own is None:
-            region[new] = _of_kin(panel, region)[new]
+            region[new] = _of_kin(hierarchy, region)[new]
         else:
             names = np.array(own.codes, dtype=object)[own.region.cpu().numpy()[new]]
             codes += sorted(set(names) - set(codes))
             region[new] = pd.Index(codes).get_indexer(names)
-    return saved.extended(codes, torch.from_numpy(region).to(panel.bottom.device), panel.calendar, panel.length)
+    return codes, torch.from_numpy(region)
 
 
-def _of_kin(panel: Panel, region: np.ndarray) -> np.ndarray:
+def _of_kin(hierarchy: Hierarchy, region: np.ndarray) -> np.ndarray:
     """`[bottom]`: the region of an ancestor whose known series all share one, from the level where most do."""
-    hierarchy, known = panel.hierarchy, region >= 0
+    known = region >= 0
     candidates = []
     for level in range(len(hierarchy.levels) - 1):
         ancestor = hierarchy.ancestors(level)

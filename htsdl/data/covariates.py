@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 
 from htsdl.data.calendar import Calendar, show_date
+from htsdl.data.drivers import RULES, Covariate
 from htsdl.data.kinds import KINDS, is_blank, kind_of, names_a_price
 from htsdl.data.layout.ahead import Roster
 from htsdl.data.layout.frequency import periods, refuse_strays
@@ -17,7 +18,6 @@ from htsdl.data.layout.grid import Grid
 from htsdl.data.layout.rows import Rows
 from htsdl.data.limits import Limits
 from htsdl.data.notes import Notes, counted, few, quote
-from htsdl.data.panel import RULES, Covariate
 from htsdl.data.parsing.form import column_names
 from htsdl.data.parsing.keys import most_common, show_keys
 from htsdl.errors import HtsdlError
@@ -34,10 +34,11 @@ def stated(covariates: Covariates | None) -> tuple[dict[str, str], dict[str, str
     """The rule of every covariate, and the kinds that were stated."""
     if not isinstance(covariates, Mapping):
         return dict.fromkeys(column_names("data.covariates", covariates), "size"), {}
-    rules, kinds = {}, {}
+    rules: dict[str, str] = {}
+    kinds: dict[str, str] = {}
     for name, given in covariates.items():
         words = (
-            list(given) if isinstance(given, Sequence) and not isinstance(given, str) else [given] * (given is not None)
+            [] if given is None else given if isinstance(given, Sequence) and not isinstance(given, str) else [given]
         )
         for word in words:
             check_choice(f"kind or rule for the covariate {quote(name)} called", word, (*KINDS, *RULES))
@@ -114,9 +115,9 @@ def _describe(name: str, covariate: Covariate) -> str:
 
 def _infer(rows: Rows, name: str, rule: str, notes: Notes) -> str:
     values = rows.values[name]
-    if (kind := kind_of(values)) == "flag" or not names_a_price(name):
+    if (kind := kind_of(values)) == "flag" or rule in ("sum", "max") or not names_a_price(name):
         return kind
-    wrong = np.count_nonzero(values <= 0)
+    wrong = int(np.count_nonzero(values <= 0))
     # Whoever gives a rule but no kind may mean any number by it, and is only warned.
     if not wrong or (rule == "size" and np.count_nonzero(values > 0) >= _MOSTLY * np.count_nonzero(~np.isnan(values))):
         return "price"

@@ -1,87 +1,138 @@
-"""A panel's covariates without gaps, for its bottom series or for every node."""
+"""A covariate, and its values without gaps for the bottom series or for every node."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from htsdl.data.calendar import show_date
+from htsdl.data.calendar import Calendar, show_date
 from htsdl.data.estimates import carry
 from htsdl.data.notes import quote
 from htsdl.errors import HtsdlError
+from htsdl.hierarchy.hierarchy import Hierarchy
 
-if TYPE_CHECKING:
-    from htsdl.data.panel import Panel
-
+RULES = ("size", "mean", "sum", "max", "min")
 _REMEDY = (
     "Add rows for those dates with the covariate filled in and the target empty, or give them in data.covariates_path."
 )
 
 
-def bottom_driver(panel: Panel, name: str, length: int) -> Tensor:
-    """`[bottom, length]`, as `Panel.driver` describes it."""
-    kind, values = panel.covariates[name].kind, _known(panel, name, length)
-    if kind == "text":
-        values = values.nan_to_num(0.0)
-    holed = values.sum(1).isnan().nonzero()[:, 0]
-    short = holed[values[holed, -1].isnan()] if length else holed
-    if len(short) and length > panel.length:
-        _refuse_short(panel, name, short, length)
-    if (shared := _shared_row(values, panel.start)) is not None:
-        return shared.expand_as(values)
-    if not len(holed):
-        return values
-    part = values[holed]
-    filled = carry(part)
-    if kind in ("flag", "price") and len(short):
-        # A series whose rows stop during a promotion does not stay on it.
-        after = part.isfinite().flip(1).cumsum(1).flip(1) == 0
-        filled = part.nanmedian(1, keepdim=True).values.where(after, filled)
-    if filled[:, 0].isnan().any():
-        filled = filled.nan_to_num(float(values.nanmedian().nan_to_num(float(kind == "price"))))
-    return values.index_copy(0, holed, filled)
+@dataclass(frozen=True)
+class Covariate:
+    """A driver known in advance, `[bottom, time]`. It may run past the target's end, over the horizon.
+
+    `rule` says how a parent gets its value from its bottom series: their mean weighted by `size`, or their sum,
+    mean, max or min. `kind` is flag, price, number or text. The `values` of a text are codes into `labels`, of which
+    the first is the ordinary day. They are NaN where there was no row.
+    """
+
+    values: Tensor
+    rule: str = "mean"
+    kind: str = "number"
+    labels: tuple[str, ...] = ()
 
 
-def node_driver(panel: Panel, name: str, length: int) -> Tensor:
-    """`[node, length]`, by the covariate's rule. Of a text, it is the share that is not ordinary."""
-    covariate, hierarchy = panel.covariates[name], panel.hierarchy
-    values = bottom_driver(panel, name, length) if covariate.rule == "size" else _known(panel, name, length)
-    shared = covariate.rule == "size" and values.stride(0) == 0
-    if covariate.kind == "text":
-        values = ((values[:1] if shared else values) > 0).to(values.dtype)
-    if shared:
-        return values[:1].expand(hierarchy.n_nodes, -1)
-    if covariate.rule == "size":
-        size = panel.bottom.abs().nanmean(1, keepdim=True).nan_to_num(0.0).to(values.dtype)
-        # Children that have sold nothing count alike where no sibling has either.
-        size = (size / size.max()).nan_to_num(1.0).clamp(min=1e-12)
-        upper = (hierarchy.aggregate(size * values) / hierarchy.aggregate(size))[: hierarchy.n_upper]
-        return torch.cat([upper, values])
-    begun = values.isfinite().cummax(1).values
-    values = carry(values)
-    if covariate.rule in ("sum", "mean"):
-        count = hierarchy.aggregate(begun.to(values.dtype))
-        nodes = hierarchy.aggregate(values.masked_fill(~begun, 0.0))
-        nodes = (nodes / count if covariate.rule == "mean" else nodes).masked_fill(count == 0, torch.nan)
-    else:
-        neutral = -torch.inf if covariate.rule == "max" else torch.inf
-        node, member = (torch.from_numpy(i).long().to(values.device) for i in hierarchy.summing_matrix.nonzero())
-        members = values.masked_fill(~begun, neutral)[member]
-        nodes = values.new_full((hierarchy.n_nodes, length), neutral)
-        nodes.scatter_reduce_(0, node[:, None].expand_as(members), members, f"a{covariate.rule}")
-    return carry(nodes).nan_to_num(0.0, 0.0, 0.0)
+@dataclass(frozen=True)
+class Driver:
+    """A covariate beside the series that it drives, whose fields are those of their `Panel`."""
 
+    name: str
+    covariate: Covariate
+    hierarchy: Hierarchy
+    calendar: Calendar
+    bottom: Tensor
+    start: Tensor
+    planned: Tensor | None
+    stopped: Tensor | None
 
-def _known(panel: Panel, name: str, length: int) -> Tensor:
-    values = panel.covariates[name].values
-    if values.shape[1] < length:
-        raise HtsdlError(
-            f"The covariate {name!r} ends on {_date(panel, values.shape[1] - 1)}, but the forecast needs it until "
-            f"{_date(panel, length - 1)}. {_REMEDY}"
-        )
-    return values[:, :length]
+    def of_bottom(self, length: int) -> Tensor:
+        """`[bottom, length]`, as `Panel.driver` describes it."""
+        kind, values = self.covariate.kind, self._known(length)
+        if kind == "text":
+            values = values.nan_to_num(0.0)
+        holed = values.sum(1).isnan().nonzero()[:, 0]
+        short = holed[values[holed, -1].isnan()] if length else holed
+        if len(short) and length > self.bottom.shape[1]:
+            self._refuse_short(short, length)
+        if (shared := _shared_row(values, self.start)) is not None:
+            return shared.expand_as(values)
+        if not len(holed):
+            return values
+        part = values[holed]
+        filled = carry(part)
+        if kind in ("flag", "price") and len(short):
+            # A series whose rows stop during a promotion does not stay on it.
+            after = part.isfinite().flip(1).cumsum(1).flip(1) == 0
+            filled = part.nanmedian(1, keepdim=True).values.where(after, filled)
+        if filled[:, 0].isnan().any():
+            filled = filled.nan_to_num(float(values.nanmedian().nan_to_num(float(kind == "price"))))
+        return values.index_copy(0, holed, filled)
+
+    def of_nodes(self, length: int) -> Tensor:
+        """`[node, length]`, by the covariate's rule. Of a text, it is the share that is not ordinary."""
+        covariate, hierarchy = self.covariate, self.hierarchy
+        values = self.of_bottom(length) if covariate.rule == "size" else self._known(length)
+        shared = covariate.rule == "size" and values.stride(0) == 0
+        if covariate.kind == "text":
+            values = ((values[:1] if shared else values) > 0).to(values.dtype)
+        if shared:
+            return values[:1].expand(hierarchy.n_nodes, -1)
+        if covariate.rule == "size":
+            size = self.bottom.abs().nanmean(1, keepdim=True).nan_to_num(0.0).to(values.dtype)
+            # Children that have sold nothing count alike where no sibling has either.
+            size = (size / size.max()).nan_to_num(1.0).clamp(min=1e-12)
+            upper = (hierarchy.aggregate(size * values) / hierarchy.aggregate(size))[: hierarchy.n_upper]
+            return torch.cat([upper, values])
+        begun = values.isfinite().cummax(1).values
+        values = carry(values)
+        if covariate.rule in ("sum", "mean"):
+            count = hierarchy.aggregate(begun.to(values.dtype))
+            nodes = hierarchy.aggregate(values.masked_fill(~begun, 0.0))
+            nodes = (nodes / count if covariate.rule == "mean" else nodes).masked_fill(count == 0, torch.nan)
+        else:
+            neutral = -torch.inf if covariate.rule == "max" else torch.inf
+            node, member = (torch.from_numpy(i).long().to(values.device) for i in hierarchy.summing_matrix.nonzero())
+            members = values.masked_fill(~begun, neutral)[member]
+            nodes = values.new_full((hierarchy.n_nodes, length), neutral)
+            nodes.scatter_reduce_(0, node[:, None].expand_as(members), members, f"a{covariate.rule}")
+        return carry(nodes).nan_to_num(0.0, 0.0, 0.0)
+
+    def _known(self, length: int) -> Tensor:
+        values = self.covariate.values
+        if values.shape[1] < length:
+            raise HtsdlError(
+                f"The covariate {self.name!r} ends on {self._date(values.shape[1] - 1)}, but the forecast needs it "
+                f"until {self._date(length - 1)}. {_REMEDY}"
+            )
+        return values[:, :length]
+
+    def _refuse_short(self, short: Tensor, length: int) -> None:
+        """Of the series `short`, which lack the last value, those that still sell need it."""
+        values = self.covariate.values[short]
+        time = torch.arange(values.shape[1], device=values.device)
+        last = torch.where(values.isfinite(), time, -1).amax(1)
+        sold = self.bottom[short].nan_to_num(0.0) != 0
+        past = torch.arange(sold.shape[1], device=sold.device)
+        latest = torch.where(sold, past, -1).cummax(1).values
+        silence = (past - latest).masked_fill(latest < 0, 0)
+        longest = silence.masked_fill(latest == latest[:, -1:], 0).amax(1)
+        alive = sold.any(1) & (silence[:, -1] <= longest.clamp(min=self.calendar.season // 4))
+        if self.stopped is not None:
+            alive &= ~self.stopped[short]
+        if self.planned is not None:
+            alive |= (self.planned[short] >= 0) & (last >= 0)
+        if (lacking := (alive & (last < length - 1)).nonzero()[:, 0]).numel():
+            node = quote(self.hierarchy.ids[self.hierarchy.n_upper + int(short[lacking[0]])])
+            others = f" and stops short for {len(lacking) - 1:,} more series" if len(lacking) > 1 else ""
+            raise HtsdlError(
+                f"The covariate {self.name!r} ends on {self._date(int(last[lacking[0]]))} for {node}{others}, "
+                f"but the forecast needs it until {self._date(length - 1)}. {_REMEDY}"
+            )
+
+    def _date(self, column: int) -> str:
+        return show_date(self.calendar.dates(column, 1)[0])
 
 
 def _shared_row(values: Tensor, start: Tensor) -> Tensor | None:
@@ -97,30 +148,3 @@ def _shared_row(values: Tensor, start: Tensor) -> Tensor | None:
         if ((values[rows] != high) & ~unknown).any():
             return None
     return carry(high) if high.isfinite().any() else None
-
-
-def _refuse_short(panel: Panel, name: str, short: Tensor, length: int) -> None:
-    """Of the series `short`, which lack the last value, those that still sell need it."""
-    values = panel.covariates[name].values[short]
-    time = torch.arange(values.shape[1], device=values.device)
-    last = torch.where(values.isfinite(), time, -1).amax(1)
-    sold = panel.bottom[short].nan_to_num(0.0) != 0
-    latest = torch.where(sold, time[: panel.length], -1).cummax(1).values
-    silence = (time[: panel.length] - latest).masked_fill(latest < 0, 0)
-    longest = silence.masked_fill(latest == latest[:, -1:], 0).amax(1)
-    alive = sold.any(1) & (silence[:, -1] <= longest.clamp(min=panel.calendar.season // 4))
-    if panel.stopped is not None:
-        alive &= ~panel.stopped[short]
-    if panel.planned is not None:
-        alive |= (panel.planned[short] >= 0) & (last >= 0)
-    if (lacking := (alive & (last < length - 1)).nonzero()[:, 0]).numel():
-        node = quote(panel.hierarchy.ids[panel.hierarchy.n_upper + int(short[lacking[0]])])
-        others = f" and stops short for {len(lacking) - 1:,} more series" if len(lacking) > 1 else ""
-        raise HtsdlError(
-            f"The covariate {name!r} ends on {_date(panel, int(last[lacking[0]]))} for {node}{others}, but the "
-            f"forecast needs it until {_date(panel, length - 1)}. {_REMEDY}"
-        )
-
-
-def _date(panel: Panel, column: int) -> str:
-    return show_date(panel.calendar.dates(column, 1)[0])

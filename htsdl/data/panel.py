@@ -11,31 +11,17 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from htsdl.data.alike import covariates_like, holidays_like
+from htsdl.data.alike import covariates_like, regions_like
 from htsdl.data.calendar import Calendar, show_date
-from htsdl.data.drivers import bottom_driver, node_driver
+from htsdl.data.drivers import Covariate, Driver
 from htsdl.data.estimates import estimate
 from htsdl.data.holidays import Holidays
 from htsdl.data.limits import Limits
 from htsdl.hierarchy.hierarchy import Hierarchy
 
-RULES = ("size", "mean", "sum", "max", "min")
+__all__ = ["Covariate", "Panel"]
+
 _CHUNK_CELLS = 2**21
-
-
-@dataclass(frozen=True)
-class Covariate:
-    """A driver known in advance, `[bottom, time]`. It may run past the target's end, over the horizon.
-
-    `rule` says how a parent gets its value from its bottom series: their mean weighted by `size`, or their sum,
-    mean, max or min. `kind` is flag, price, number or text. The `values` of a text are codes into `labels`, of which
-    the first is the ordinary day. They are NaN where there was no row.
-    """
-
-    values: Tensor
-    rule: str = "mean"
-    kind: str = "number"
-    labels: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,15 +94,19 @@ class Panel:
         """
         if not self.covariates:
             return None
-        return torch.stack([node_driver(self, name, length) for name in self.covariates], -1)
+        return torch.stack([self._driver(name).of_nodes(length) for name in self.covariates], -1)
 
     def driver(self, name: str, length: int) -> Tensor:
-        """`[bottom, length]`: one covariate, finite, with a stride of zero where all series share it. Do not write to it.
+        """`[bottom, length]`: one covariate, finite and read-only, with a stride of zero if all series share it.
 
         A gap takes the value before it, or for a text the ordinary day. It must reach `length` for every series that
         still sells. The others return to their usual price and flags.
         """
-        return bottom_driver(self, name, length)
+        return self._driver(name).of_bottom(length)
+
+    def _driver(self, name: str) -> Driver:
+        series = self.hierarchy, self.calendar, self.bottom, self.start, self.planned, self.stopped
+        return Driver(name, self.covariates[name], *series)
 
     def like(self, fitted: Panel) -> Panel:
         """This panel with the covariates' rules, kinds and labels, and the holidays, of the one a model was fitted on.
@@ -125,7 +115,12 @@ class Panel:
         """
         if self is fitted or not (fitted.covariates or fitted.holidays or self.holidays):
             return self
-        return replace(self, covariates=covariates_like(self, fitted), holidays=holidays_like(self, fitted))
+        holidays = None
+        if fitted.holidays and not isinstance(self.calendar.freq, int):
+            codes, region = regions_like(self.holidays, self.hierarchy, fitted.holidays, fitted.hierarchy)
+            holidays = fitted.holidays.extended(codes, region.to(self.bottom.device), self.calendar, self.length)
+        covariates = covariates_like(self.covariates, fitted.covariates, self.hierarchy, self.calendar)
+        return replace(self, covariates=covariates, holidays=holidays)
 
     def check_horizon(self, horizon: int) -> None:
         """Refuse a horizon that passes the limits, the memory or the calendar, before anything is fitted."""

@@ -156,6 +156,7 @@ class Pipeline:
     def _predict(self, panel: Panel) -> Forecast:
         panel = self._placed(panel)
         _check_alike(panel, self._fitted_panel())
+        panel = panel.like(self._fitted_panel())
         if self.spans_ is not None:
             return self.spans_.predict(panel, self.runtime)
         clustering = self.clusterer.assign(panel)
@@ -212,11 +213,6 @@ def _check_alike(panel: Panel, fitted: Panel) -> None:
     levels, known = ([level.name for level in each.hierarchy.levels] for each in (panel, fitted))
     if levels != known:
         raise HtsdlError(f"The model was fitted on the levels {known}, but the data has {levels}. Use one structure.")
-    if panel.covariates and fitted.covariates and list(panel.covariates) != list(fitted.covariates):
-        raise HtsdlError(
-            f"The model was fitted with the covariates {list(fitted.covariates)}, but the data has "
-            f"{list(panel.covariates)}. Read it with the same ones, in the same order."
-        )
     if panel.calendar.freq != fitted.calendar.freq:
         raise HtsdlError(
             f"The model was fitted at the frequency {fitted.calendar.freq}, but the data has {panel.calendar.freq}. "

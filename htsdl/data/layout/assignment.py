@@ -173,13 +173,10 @@ class Assignment:
         keys, series = take_keys(keys, members), order[groups]
         described = {name: self.description(name, keys, series) for name in request.described}
         # `ID` is Indonesia although there is a column `id`.
-        if (
-            (name := request.regions)
-            and (name in table.names or not name.isupper())
-            and name not in (*keys, *described)
-        ):
-            if table.look_up(name) is not None:
-                described[name] = self.description(name, keys, series, "data.holidays")
+        name = request.regions or ""
+        is_column = name and (name in table.names or not name.isupper()) and table.look_up(name) is not None
+        if is_column and name not in (*keys, *described):
+            described[name] = self.description(name, keys, series, "data.holidays")
         return keys, pd.DataFrame(described, index=keys.index), series, from_paths
 
     def path_column(self) -> int | None:
