@@ -10,7 +10,7 @@ from htsdl.errors import HtsdlError
 
 CLASSES = {
     "calendar": "htsdl.data.calendar.Calendar",
-    "covariate": "htsdl.data.panel.Covariate",
+    "covariate": "htsdl.data.drivers.Covariate",
     "holidays": "htsdl.data.holidays.Holidays",
     "panel": "htsdl.data.panel.Panel",
     "level": "htsdl.hierarchy.hierarchy.Level",
