@@ -12,7 +12,9 @@ KEYS = {
     "data": (
         "data.path=FILE        a table of bottom-level rows; without it, the shipped example\n"
         "data.structure=a/b*c  / nests and * crosses; data.per=COLUMN gives each value its own hierarchy\n"
-        "data.time=COLUMN data.target=COLUMN    inferred where that is unambiguous"
+        "data.time=COLUMN data.target=COLUMN    inferred where that is unambiguous\n"
+        "data.covariates=[a,b] prices, flags, numbers or names that are known over the horizon too\n"
+        "data.holidays=DE      a country, a subdivision such as DE-BY, or a column of such codes"
     ),
     "model": "model=DIR             a model that `htsdl forecast` saved",
     "base": "base=FILE             forecasts for every node: key columns or unique_id, a date, a column a model",

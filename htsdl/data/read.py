@@ -20,9 +20,10 @@ from htsdl.data.layout.frequency import find_calendar
 from htsdl.data.layout.grid import Grid, bottom_series
 from htsdl.data.layout.layouts import read_rows
 from htsdl.data.layout.nesting import infer_formula
+from htsdl.data.layout.roles import TARGET_NAMES
 from htsdl.data.layout.rows import Rows
 from htsdl.data.layout.totals import report_unmarked, without_totals
-from htsdl.data.notes import Notes, counted, quote
+from htsdl.data.notes import Notes, counted, few, quote
 from htsdl.data.panel import Panel
 from htsdl.data.parsing.dates import parse_dates
 from htsdl.data.parsing.form import Form, column_names
@@ -143,6 +144,11 @@ def read(
         notes.guess(f"Structure {formula or '[], with no keys'} (data.structure).")
         rows = rows.keyed(rows.keys, [*request.named_keys, *parsed.keys])
     drivers = rows if request.values else None
+    if rows.running_on and covariates_path is None:
+        notes.warn(
+            f"{few(rows.running_on)} went on after the last value of {quote(next(iter(rows.values)))}, as drivers do. "
+            f"To use them, set data.covariates=[{','.join(rows.running_on[:20])}]."
+        )
     if covariates_path is not None:
         wanted = Request("covariates", keys=parsed.keys, per=per, values=list(rules), kinds=kinds)
         # The two files share their owner's locale, but not their shape.
@@ -152,7 +158,9 @@ def read(
         if len(pd.unique(drivers.series.astype(np.int64) * len(drivers.dates) + drivers.date)) < len(drivers):
             drivers.refuse_duplicates("Give each date once, or add the key columns that tell the rows apart.")
 
-    whole, rows = rows, _history(rows, end, bool(request.values), form, notes)
+    # A target that was told from the other columns by where it stops has its history end there.
+    stops = rows.running_on and target is None and fold(next(iter(rows.values))) not in TARGET_NAMES
+    whole, rows = rows, _history(rows, end, bool(request.values or stops), form, notes)
     calendar, columns, length = find_calendar(rows, freq, season, form.limits, notes)
     if not (inside := (columns >= 0) & (columns < length)).all():
         rows, columns = rows.select(inside[rows.date]), columns[inside]

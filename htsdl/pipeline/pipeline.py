@@ -32,7 +32,8 @@ from htsdl.reconciliation.protocol import Evidence, Reconciliation
 from htsdl.runtime.ranks import on_every_rank
 from htsdl.runtime.settings import Runtime
 from htsdl.saving import store
-from htsdl.saving.retired import renew
+from htsdl.saving.retired import Retired, renew
+from htsdl.saving.retired_panels import as_once_read
 from htsdl.training.journal import open_journal
 
 _PARTS = ("clusterer", "forecaster", "adapter", "reconciler", "trainer", "logger")
@@ -156,7 +157,7 @@ class Pipeline:
     def _predict(self, panel: Panel) -> Forecast:
         panel = self._placed(panel)
         _check_alike(panel, self._fitted_panel())
-        panel = panel.like(self._fitted_panel())
+        panel = (as_once_read if isinstance(self.intervals_, Retired) else Panel.like)(panel, self._fitted_panel())
         if self.spans_ is not None:
             return self.spans_.predict(panel, self.runtime)
         clustering = self.clusterer.assign(panel)

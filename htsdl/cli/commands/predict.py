@@ -54,10 +54,12 @@ def _as_fitted(panel: Panel, folder: Path) -> dict[str, Any]:
         "target": panel.target,
         "freq": panel.calendar.freq,
         "season": panel.calendar.season,
-        "covariates": {name: covariate.rule for name, covariate in panel.covariates.items()} or None,
     }
     try:
         saved = dict(json.loads((folder / READING).read_text("utf-8"))) if (folder / READING).exists() else {}
     except (ValueError, TypeError) as error:
         raise HtsdlError(f"{folder / READING} is damaged. Delete it, and give the data keys again.") from error
-    return implied | {name: value for name, value in saved.items() if name not in _NOT_INHERITED}
+    inherited = {name: value for name, value in saved.items() if name not in _NOT_INHERITED}
+    # What was inferred of the covariates at the fit is not inferred again from other rows.
+    covariates = {name: [each.kind, each.rule] for name, each in panel.covariates.items()}
+    return implied | inherited | {"covariates": covariates or None}

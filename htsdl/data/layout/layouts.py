@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ import pyarrow as pa
 
 from htsdl.data.files.sources import load_table
 from htsdl.data.layout import roles
+from htsdl.data.layout.ahead import last_observed
 from htsdl.data.layout.assignment import Assignment, Request
 from htsdl.data.layout.rows import Rows
 from htsdl.data.layout.totals import mentions_total
@@ -34,7 +36,16 @@ def read_rows(source: Any, request: Request, form: Form, notes: Notes) -> Rows:
     rows = _Reader(load_table(source, form, notes, wanted), request, form, notes).read()
     if not len(rows):
         raise HtsdlError(f"{rows.name} has no values. It needs rows of keys, dates and numbers.")
+    if wanted is not None and _may_have_drivers(rows, request):
+        # Columns that nobody asked for may be unreadable, and a stream cannot be read twice.
+        with suppress(HtsdlError):
+            rows = _Reader(load_table(source, form, notes), request, form, notes).read()
     return rows.in_zone(form.timezone) if form.timezone else rows
+
+
+def _may_have_drivers(rows: Rows, request: Request) -> bool:
+    """Whether a history that names no covariates has rows after its last value."""
+    return request.kind == "history" and not request.values and 0 <= last_observed(rows) < len(rows.dates) - 1
 
 
 class _Reader(Assignment):
@@ -118,7 +129,7 @@ class _Reader(Assignment):
         date, dates, unit = self.row_dates()
         keys, described, series, from_paths = self.row_series((date, len(dates)))
         if request.kind == "history":
-            target = roles.only_value(table, self.free) if target is None else target
+            target = roles.only_value(table, self.free, date) if target is None else target
             if request.target is None and table.label(target) != "y":
                 self.notes.guess(f"Took {quote(table.label(target))} as the target (data.target).")
             values = {request.target or table.label(target): target, **values}
@@ -127,7 +138,12 @@ class _Reader(Assignment):
             values = {table.label(column): column for column in columns}
         numbers, labels = self.values_of(values)
         where = replace(table, columns=[]).where  # the columns are not kept alive for the sake of messages
-        return Rows(table.name, keys, described, dates, series, date, numbers, where, unit, from_paths, labels)
+        rows = Rows(table.name, keys, described, dates, series, date, numbers, where, unit, from_paths, labels)
+        if not _may_have_drivers(rows, request):
+            return rows
+        free = [column for column in self.free if column != target and table.label(column) not in described]
+        found = roles.running_on(table, free, (series, len(keys)), date, last_observed(rows))
+        return replace(rows, running_on=tuple(map(table.label, found)))
 
     def values_of(self, columns: dict[str, int]) -> tuple[dict[str, np.ndarray], dict[str, tuple[str, ...]]]:
         """Each column's values, and the labels of those covariates that are text."""

@@ -11,7 +11,7 @@ import pyarrow as pa
 from htsdl.data.notes import Notes, few, quote
 from htsdl.data.parsing.dates import is_date, is_step
 from htsdl.data.parsing.keys import Coded, group
-from htsdl.data.parsing.numbers import kind_of
+from htsdl.data.parsing.numbers import filled, kind_of
 from htsdl.data.parsing.table import Table, as_text, fold, is_text
 from htsdl.errors import HtsdlError
 
@@ -20,6 +20,7 @@ _STEP_NAMES = ("week", "month", "quarter", "year", "day", "hour", "step", "t", "
 _TIME_PARTS = (("year", "month", "day"), ("year", "month"), ("year", "quarter"), ("year", "week"))
 TARGET_NAMES = ("y", "target", "value")
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|no|nr|nbr|code|key|sku))\W*$|[a-z](Id|ID|No|Code)$")
+_ROW_NUMBER = re.compile(r"|unnamed:\d+|index")
 _RESERVED = re.compile(r"(key_)*(level|unique_id|ds|mean|span|q[\d.]+)")
 # A key multiplies the filled cells about as much as the series. A measurement only scatters the rows among more series.
 _KEY_DENSITY = 0.55
@@ -146,7 +147,7 @@ def find_parents(table: Table, free: Sequence[int], keys: Sequence[int]) -> list
 def find_values(table: Table, free: Sequence[int]) -> list[int]:
     """The `free` columns that hold numbers, but not one that only numbers the rows."""
     numeric = [column for column in free if kind_of(table, column) in ("whole", "numbers")]
-    return [column for column in numeric if not re.fullmatch(r"|unnamed:\d+|index", fold(table.names[column]))]
+    return [column for column in numeric if not _ROW_NUMBER.fullmatch(fold(table.names[column]))]
 
 
 def named_target(table: Table, free: Sequence[int]) -> int | None:
@@ -154,10 +155,14 @@ def named_target(table: Table, free: Sequence[int]) -> int | None:
     return next((named[name] for name in TARGET_NAMES if name in named), None)
 
 
-def only_value(table: Table, free: Sequence[int]) -> int:
+def only_value(table: Table, free: Sequence[int], date: np.ndarray | None = None) -> int:
+    """The one column to forecast. Given each row's `date`, those that run on past the others are passed over."""
     numeric = find_values(table, free)
     if len(numeric) > 1:
         numeric = [column for column in numeric if not _ID_NAME.search(table.names[column])] or numeric
+    if len(numeric) > 1 and date is not None:
+        ends = {column: _end(table, column, date) for column in numeric}
+        numeric = [column for column in numeric if ends[column] < date.max()] or numeric
     if len(numeric) > 1:
         listed = few(map(table.label, numeric), shown=10)
         raise HtsdlError(f"{table.name} has several columns of numbers: {listed}. Choose one with data.target.")
@@ -167,6 +172,23 @@ def only_value(table: Table, free: Sequence[int]) -> int:
             f"Found no column of numbers to forecast in {table.name}, among {listed}. Name it with data.target."
         )
     return (numeric or free)[0]
+
+
+def running_on(table: Table, free: Sequence[int], series: Coded, date: np.ndarray, last: int) -> list[int]:
+    """The `free` columns that have values after the date `last` and change within a series, as drivers do."""
+
+    def changes(column: int) -> bool:
+        codes, values = table.coded(column)
+        return len(group([series, (codes, len(values))], len(table))[1]) > series[1]
+
+    named = [column for column in free if not _ROW_NUMBER.fullmatch(fold(table.names[column]))]
+    return [
+        each for each in named if _end(table, each, date) > last and changes(each) and not _holds(table, each, is_date)
+    ]
+
+
+def _end(table: Table, column: int, date: np.ndarray) -> int:
+    return int(date.max(where=filled(table, column), initial=-1))
 
 
 def check_header(table: Table, time: int) -> None:

@@ -71,6 +71,15 @@ def kind_of(table: Table, column: int) -> str:
     return "whole" if _matches(texts, r"^\d+(\.0)?$").mean() > 0.99 else "numbers"
 
 
+def filled(table: Table, column: int) -> np.ndarray:
+    """`[row]`: whether the cell holds anything but a mark for a missing value."""
+    cells = table.columns[column]
+    if not is_text(cells.type):
+        return ~np.asarray(cells.is_null(nan_is_null=True))
+    codes, texts = table.coded(column)
+    return ~_matches(pc.utf8_trim(texts.fill_null(""), SPACES), _MISSING)[codes]
+
+
 def holds_words(table: Table, column: int) -> bool:
     """Whether half or more of the column's distinct values are not numbers. Fewer are taken for slips."""
     if not is_text(table.columns[column].type):
