@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from htsdl.forecasting.batches import Paths, in_chunks, unit_size
-from htsdl.forecasting.blend.cycles import history_window
+from htsdl.forecasting.blend.seasons.cycles import history_window
 from htsdl.forecasting.moving_averages import centred_mean, typical_change
 from htsdl.forecasting.protocol import BaseForecast, SeriesBatch
 from htsdl.forecasting.smoothing.grid import smooth

@@ -9,10 +9,10 @@ from torch.nn.functional import one_hot
 
 from htsdl.data.calendar import Calendar
 from htsdl.forecasting.batches import CHUNK_CELLS, Paths, in_chunks, unit_size
-from htsdl.forecasting.blend.autoregression import autoregress
-from htsdl.forecasting.blend.cycles import cycles_of, history_window
+from htsdl.forecasting.blend.members.autoregression import autoregress
 from htsdl.forecasting.blend.priors import Priors
-from htsdl.forecasting.blend.seasonality import seasonal_factors
+from htsdl.forecasting.blend.seasons.cycles import cycles_of, history_window
+from htsdl.forecasting.blend.seasons.profiles import seasonal_factors
 from htsdl.forecasting.moving_averages import typical_change
 from htsdl.forecasting.protocol import BaseForecast, SeriesBatch
 from htsdl.forecasting.smoothing.grid import smooth

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from htsdl.forecasting.blend.cycles import Cycle
 from htsdl.forecasting.blend.priors import Priors
+from htsdl.forecasting.blend.seasons.cycles import Cycle
 from htsdl.forecasting.moving_averages import TINY, centred_mean, recency
 
 BORROWED = 36.0

@@ -1,0 +1,1 @@
+"""What multiplies a bottom series on given dates: its covariates, holidays and the calendar."""

@@ -1,0 +1,1 @@
+"""What happened to a bottom series once: closures, typos, shifts and endings."""

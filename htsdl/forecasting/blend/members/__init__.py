@@ -1,0 +1,1 @@
+"""Forecasters of what is left once effects and seasons are divided out."""
