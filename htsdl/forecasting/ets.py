@@ -7,11 +7,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from htsdl.forecasting.batches import Paths, in_chunks, unit_size
-from htsdl.forecasting.blend.seasons.cycles import history_window
 from htsdl.forecasting.moving_averages import centred_mean, typical_change
 from htsdl.forecasting.protocol import BaseForecast, SeriesBatch
-from htsdl.forecasting.smoothing.grid import smooth
+from htsdl.forecasting.smoothing.grid import Averaging
 from htsdl.forecasting.smoothing.reference import NO_CLIP, Candidates, Observed
+from htsdl.forecasting.window import Window
 from htsdl.options import check_choice
 from htsdl.runtime.settings import Runtime
 
@@ -49,7 +49,7 @@ class ETS:
         return self.predict(series, horizon)
 
     def predict(self, series: SeriesBatch, horizon: int) -> BaseForecast:
-        period, window = series.calendar.season, history_window(series.calendar, horizon)
+        period, window = series.calendar.season, Window().length(series.calendar, horizon)
         season = self.season if period > 1 else "none"
         trends = [each for name, group in _TRENDS.items() if self.trend in ("auto", name) for each in group]
         seasons = [each for name, group in _SEASONS.items() if season in ("auto", name) for each in group]
@@ -73,8 +73,10 @@ def _forecast(values: Tensor, candidates: Candidates, period: int, origins: Tens
     seasons = _initial_seasons(values, seen, seen * (age <= warm_up), period)
     observed = Observed(values, seen, typical_change(values, seen), values.new_zeros(len(values), 3), seasons)
     allowed = (has_season | (candidates.gamma == 0)) & (positive | (candidates.multiplicative == 0)) if auto else None
-    fitted, paths, impulse = smooth(
-        observed, candidates, seen * (age >= warm_up.clamp(min=4)), origins, horizon, allowed=allowed
+    averaging = Averaging()
+    regret, count = averaging.regret(observed, candidates, seen * (age >= warm_up.clamp(min=4)), horizon, allowed)
+    fitted, paths, impulse = averaging.paths(
+        observed, candidates, regret / (count + averaging.indifferent), origins, horizon
     )
     return Paths(fitted * size, paths * size, impulse)
 

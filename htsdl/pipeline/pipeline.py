@@ -10,11 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from htsdl.adapting.cluster_means import cluster_means
+from htsdl.adapting.defaults import complete
 from htsdl.clustering.protocol import Clustering
-from htsdl.clustering.unclustered import Unclustered
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
-from htsdl.forecasting.blend.forecaster import Blend
 from htsdl.forecasting.protocol import BaseForecast
 from htsdl.forecasting.validation import Validation
 from htsdl.hierarchy.temporal import spans_of
@@ -73,8 +72,7 @@ class Pipeline:
             self.temporal = spans[0] if isinstance(self.temporal, Integral) else sorted(spans)
         for group in _PARTS:
             setattr(self, group, build(group, getattr(self, group)))
-        if isinstance(self.forecaster, Blend) and self.forecaster.pooled is None:
-            self.forecaster.pooled = not isinstance(self.clusterer, Unclustered)
+        complete(self.clusterer, self.forecaster, self.adapter)
         self.end_to_end = build("end_to_end", self.end_to_end)
 
     @property

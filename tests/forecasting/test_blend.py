@@ -6,7 +6,8 @@ import pytest
 import torch
 
 from htsdl.data.calendar import Calendar
-from htsdl.forecasting.blend import forecaster as blend_module
+from htsdl.forecasting.blend import combiner
+from htsdl.forecasting.blend.combiner import Combiner
 from htsdl.forecasting.blend.forecaster import Blend
 from htsdl.forecasting.ets import ETS
 from htsdl.forecasting.naive import Naive
@@ -99,9 +100,9 @@ def test_odd_series_get_sane_forecasts_in_any_units(model, length):
 def test_chunks_do_not_change_the_forecast(monkeypatch):
     series, model = SeriesBatch.of(10 + noise(1100, 30).cumsum(1), MONTHLY), Blend()
     whole = model.fit(series, 3, Runtime()).mean
-    monkeypatch.setattr(blend_module, "CHUNK_CELLS", 1)
+    monkeypatch.setattr(combiner, "CHUNK_CELLS", 1)
     torch.testing.assert_close(model.predict(series, 3).mean, whole)
-    monkeypatch.setattr(blend_module, "LEARNING_CELLS", 1)
+    model = Blend(combiner=Combiner(learning_cells=1))
     assert 0 < (model.fit(series, 3, Runtime()).mean - whole).abs().mean() < 0.02
 
 

@@ -1,138 +1,193 @@
-"""The default forecaster: seasonal factors, times the average of exponential smoothing and a pooled autoregression."""
+"""The default forecaster: effects, times seasons, times a weighted sum of members."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from __future__ import annotations
 
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import pandas as pd
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
-from htsdl.data.calendar import Calendar
-from htsdl.forecasting.batches import CHUNK_CELLS, Paths, in_chunks, unit_size
-from htsdl.forecasting.blend.members.autoregression import autoregress
-from htsdl.forecasting.blend.priors import Priors
-from htsdl.forecasting.blend.seasons.cycles import cycles_of, history_window
-from htsdl.forecasting.blend.seasons.profiles import seasonal_factors
-from htsdl.forecasting.moving_averages import typical_change
-from htsdl.forecasting.protocol import BaseForecast, SeriesBatch
-from htsdl.forecasting.smoothing.grid import smooth
-from htsdl.forecasting.smoothing.reference import NO_CLIP, Candidates, Observed
+from htsdl.forecasting.blend.accounting import account, describe_unseen
+from htsdl.forecasting.blend.clock import clock_of
+from htsdl.forecasting.blend.combiner import Combined, Combiner, Task
+from htsdl.forecasting.blend.effects.table import Table
+from htsdl.forecasting.blend.history import History, history_of
+from htsdl.forecasting.blend.planned import from_siblings
+from htsdl.forecasting.blend.priors import Groups
+from htsdl.forecasting.blend.restating import Restated, Restating
+from htsdl.forecasting.blend.seen import Seen
+from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
+from htsdl.forecasting.window import Window
 from htsdl.runtime.settings import Runtime
 
-LEARNING_CELLS = 1 << 21
-"""Priors are learned on at most about this many values."""
-SHARE = 0.4
-"""The autoregression's share of the forecast."""
-ALPHAS = (0.01, 0.03, 0.07, 0.15, 0.3, 0.5, 0.75, 1.0)
-# (beta, phi, clip): no trend, the same deaf to spikes, a drift, and damped trends from slow to quick.
-TRENDS = (
-    (0, 0, NO_CLIP),
-    (0, 0, 3),
-    (0, 0, 1),
-    (0.01, 1, 8),
-    (0.05, 0.95, 8),
-    (0.15, 0.9, 8),
-    (0.3, 0.8, 8),
-    (0.5, 0.85, 8),
-    (0.02, 0.95, 3),
-)
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Fit:
+    """All that was learned from the dates before `until`, which is a count or in nanoseconds."""
+
+    until: int
+    seen: Seen
+    effects: Table
+    n_levels: int
+    priors: dict[str, Tensor] = field(default_factory=dict)
+
+
+class _Pass(NamedTuple):
+    """One fit applied from several origins. The history and the restatement begin at the batch's column `first`."""
+
+    history: History
+    restated: Restated
+    combined: Combined
+    first: int
 
 
 @dataclass
 class Blend:
-    """Each series' weights come from its own errors and, if `pooled`, from those of the other series of its level.
+    """Each series' weights come from its own errors and, if `pooled`, from those of its cluster or level.
 
-    By default they are pooled, except under `clusterer=none`, where every series stands alone.
+    By default they are pooled, except under `clusterer=none`. `restating` takes effects and events out of the history,
+    and the `combiner` forecasts its latest `window`. Within the day, effects read up to `effect_days`.
+
+    The validation forecasts come from fits of their own, which end at their first origin. Each serves until the
+    history has grown by `refit_growth`. They know no clusters, since those have seen every date.
     """
 
     pooled: bool | None = None
-    priors_: dict[str, Tensor] = field(default_factory=dict, init=False, repr=False)
-    levels_: int = field(default=1, init=False, repr=False)
+    restating: Restating = field(default_factory=Restating, repr=False)
+    combiner: Combiner = field(default_factory=Combiner, repr=False)
+    window: Window = field(default_factory=Window, repr=False)
+    effect_days: int = field(default=1100, repr=False)
+    refit_growth: float = field(default=0.6, repr=False)
+    fit_: Fit | None = field(default=None, init=False, repr=False)
+    validation_fits_: list[Fit] = field(default_factory=list, init=False, repr=False)
 
     def fit(self, series: SeriesBatch, horizon: int, runtime: Runtime) -> BaseForecast:
-        self.priors_, self.levels_ = {}, int(series.level.max()) + 1
-        return blend(series, horizon, self._groups(series), self.priors_, learn=self.pooled is not False)
+        self.fit_, self.validation_fits_ = None, []
+        return self._forecast(series, horizon, learn=True)
 
     def predict(self, series: SeriesBatch, horizon: int) -> BaseForecast:
-        return blend(series, horizon, self._groups(series), self.priors_, learn=False)
+        return self._forecast(series, horizon, learn=False)
 
-    def _groups(self, series: SeriesBatch) -> "Groups":
-        level = series.level.clamp(max=self.levels_ - 1)
-        every = torch.arange(self.levels_, device=level.device)
-        return Groups(lambda rows: one_hot(level[rows], self.levels_).to(series.values.dtype), every)
+    def _forecast(self, series: SeriesBatch, horizon: int, learn: bool) -> BaseForecast:
+        past = self._past(series, horizon, learn)
+        length = series.values.shape[1]
+        first, given = self._history(series, length, length + horizon, horizon)
+        if self.fit_ is None:
+            self.fit_, learn = _blank_fit(series, given, length), True
+        history, restated, combined, _ = run = self._apply(series, self.fit_, given, first, [length], horizon, learn)
+        mean, deviation, closed = (each[0] for each in _restored(run, [length], horizon))
+        n_upper, kept = history.family.n_upper, combined.fitted.shape[1]
+        level, season = (combined.paths[0] / combined.season)[n_upper:], combined.season[n_upper:]
+        if series.panel is not None and series.panel.planned is not None:
+            mean, deviation, level, season = _with_planned(run, mean, deviation, level, season)
+        unseen = tuple(self.fit_.seen.unseen(given))
+        for events in unseen if series.panel is not None else ():
+            log.warning(describe_unseen(events, given))
+        restated = replace(restated, events=restated.events + unseen)
+        told = account(history, restated, self.restating.effects, level, season, first)
+        errors = restated.ordinary[:, -kept:] - combined.fitted
+        return BaseForecast(
+            mean.nan_to_num(0.0),
+            deviation,
+            errors * restated.effect[:, history.length - kept : history.length],
+            past,
+            combined.impulse,
+            closed=closed if closed.any() else None,
+            account=told if series.panel is not None else None,
+        )
+
+    def _past(self, series: SeriesBatch, horizon: int, learn: bool) -> PastForecasts | None:
+        """Under `predict`, each origin takes the latest saved fit that ended before it, or else the earliest."""
+        found = []
+        for origins in self._folds(series.origins(horizon) if learn or self.validation_fits_ else ()):
+            first, given = self._history(series, origins[0], origins[-1] + horizon, horizon)
+            if learn:
+                self.validation_fits_.append(_blank_fit(series, given, origins[0]))
+            earlier = [fit for fit in self.validation_fits_ if fit.until <= _moment(series, origins[0])]
+            fit, alone = (earlier or self.validation_fits_[:1])[-1], replace(series, memberships=())
+            found.append(_restored(self._apply(alone, fit, given, first, origins, horizon, learn), origins, horizon))
+        if not found:
+            return None
+        mean, deviation, closed = (torch.cat(each) if len(each) > 1 else each[0] for each in zip(*found))
+        return PastForecasts(
+            series.origins(horizon), mean, deviation=deviation, closed=closed if closed.any() else None
+        )
+
+    def _folds(self, origins: Sequence[int]) -> Iterator[list[int]]:
+        left = list(origins)
+        while left:
+            fold = [origin for origin in left if origin <= left[0] * (1 + self.refit_growth)]
+            left = left[len(fold) :]
+            yield fold
+
+    def _history(self, series: SeriesBatch, cutoff: int, stop: int, horizon: int) -> tuple[int, History]:
+        window, clock = self.window.length(series.calendar, horizon), clock_of(series.calendar, 1)
+        driven = series.panel is not None and (series.panel.covariates or series.panel.holidays)
+        first = max(cutoff - max(window, clock.steps(self.effect_days) if driven else 0), 0)
+        return first, history_of(series, first, cutoff, stop)
+
+    def _apply(
+        self, series: SeriesBatch, fit: Fit, given: History, first: int, origins: list[int], horizon: int, learn: bool
+    ) -> _Pass:
+        history, pooled = fit.seen.recoded(given), self.pooled is not False
+        restated = self.restating(history, series.values[:, first : origins[-1]], fit.effects, learn, pooled)
+        skipped = max(history.length - self.window.length(series.calendar, horizon), 0)
+        task = Task(
+            restated.ordinary[:, skipped:],
+            restated.effect[:, skipped:],
+            clock_of(history.clock.calendar.shifted(skipped), history.clock.length - skipped),
+            history.length - skipped,
+            torch.tensor(origins, device=series.values.device) - first - skipped,
+            horizon,
+        )
+        if not pooled:
+            return _Pass(history, restated, self.combiner.alone(task), first)
+        groups = Groups.of(series.level, series.memberships or [None] * fit.n_levels)
+        combined = self.combiner.pooled(task, groups, history.family.parents, fit.priors, learn)
+        return _Pass(history, restated, combined, first)
 
 
-@dataclass(frozen=True)
-class Groups:
-    """`memberships(rows)` is `[row, group]` and `level` `[group]`. `means` are the groups' series, if they guide."""
-
-    memberships: Callable[[Tensor], Tensor]
-    level: Tensor
-    means: SeriesBatch | None = None
+def _blank_fit(series: SeriesBatch, history: History, cutoff: int) -> Fit:
+    return Fit(_moment(series, cutoff), Seen.of(history), Table(history.ids), int(series.level.max()) + 1)
 
 
-def blend(series: SeriesBatch, horizon: int, groups: Groups, tables: dict[str, Tensor], learn: bool) -> BaseForecast:
-    """Forecast every series with the priors in `tables`, after filling them if asked to `learn`."""
-    count, length = series.values.shape
-    window = min(history_window(series.calendar, horizon), length)
-    calendar, every = series.calendar.shifted(length - window), torch.arange(count, device=series.values.device)
-
-    def run(rows: Tensor, origins: Tensor, learning: bool) -> Paths:
-        memberships, parts = groups.memberships(rows), [(series, rows)]
-        if groups.means is not None:
-            memberships = torch.cat([torch.eye(len(groups.level)).to(memberships), memberships])
-            parts.insert(0, (groups.means, torch.arange(len(groups.level), device=rows.device)))
-        values = torch.cat([part.values[:, length - window :][kept] for part, kept in parts])
-        drivers = [part.covariates[:, length - window :][kept] for part, kept in parts if part.covariates is not None]
-        priors = Priors(memberships, groups.level, tables, learning, groups.means is not None)
-        result = _forecast(values, calendar, torch.cat(drivers) if drivers else None, origins, horizon, priors)
-        return Paths(*(part[..., -len(rows) :, :] for part in result))
-
-    at_once = learn and count <= max(LEARNING_CELLS // window, 1024)
-    if learn and not at_once:
-        run(_sample(series.level, max(LEARNING_CELLS // window, 1024)), every.new_tensor([window]), True)
-    cells = count * window if at_once else CHUNK_CELLS
-    return in_chunks(series, window, horizon, lambda rows, origins: run(every[rows], origins, at_once), cells)
+def _moment(series: SeriesBatch, column: int) -> int:
+    date = series.calendar.dates(column, 1)[0]
+    return int(date.value if isinstance(date, pd.Timestamp) else date)
 
 
-def _sample(level: Tensor, size: int) -> Tensor:
-    """About `size` rows, shared evenly between the levels. The draw is fixed, so that fits repeat."""
-    generator = torch.Generator().manual_seed(0)
-    by_level = [torch.nonzero(level == each)[:, 0] for each in level.unique()]
-    drawn: list[Tensor] = []
-    for done, rows in enumerate(sorted(by_level, key=len)):
-        share = max((size - sum(map(len, drawn))) // (len(by_level) - done), 1)
-        drawn.append(rows[torch.randperm(len(rows), generator=generator)[:share].to(rows.device)])
-    return torch.cat(drawn)
+def _restored(run: _Pass, origins: list[int], horizon: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean, the deviation and the closures `[origin, node, step]`, with the effects put back."""
+    restated = run.restated
+
+    def ahead(values: Tensor) -> Tensor:
+        return torch.stack([values[:, origin - run.first :][:, :horizon] for origin in origins])
+
+    mean = run.combined.paths * ahead(restated.factor)
+    if restated.lift is not None:
+        mean = mean - ahead(restated.lift)
+    closed = ahead(restated.closed)
+    return mean.masked_fill(closed, 0.0), run.combined.deviation, closed
 
 
-def _forecast(
-    values: Tensor, calendar: Calendar, covariates: Tensor | None, origins: Tensor, horizon: int, priors: Priors
-) -> Paths:
-    length, seen, size = values.shape[1], values.isfinite().to(values.dtype), unit_size(values)
-    values = values.nan_to_num(0.0) / size
-    # Factors multiply, so a series that is often negative is lifted clear of zero, where they act almost additively.
-    negative = -values.clamp(max=0).sum(1, keepdim=True) / seen.sum(1, keepdim=True).clamp(min=1)
-    lift = -3 * values.amin(1, keepdim=True).clamp(max=0) * (20 * negative).clamp(max=1)
-    values = values + lift * seen
-
-    factors = seasonal_factors(values, seen, cycles_of(calendar, length, horizon), covariates, horizon, priors)
-    known = factors.history(length)
-    # A stray sale out of season, divided by a factor near zero, must not pass for a huge level.
-    largest = values.abs().amax(1, keepdim=True)
-    adjusted, exposure = (values / known).clamp(-2 * largest, 2 * largest), known * seen
-    trust = exposure.clamp(max=1)
-    change = typical_change(adjusted, trust)
-
-    grid = [(alpha, beta, 0, phi, clip, 0, 0) for alpha in ALPHAS for beta, phi, clip in TRENDS]
-    observed = Observed(adjusted, trust, change, values.new_zeros(len(values), 3), values.new_zeros(len(values), 2, 1))
-    smoothed = smooth(
-        observed, Candidates(*values.new_tensor(grid).T), seen * (seen.cumsum(1) > 3), origins, horizon, priors
-    )
-    paths = torch.lerp(smoothed.paths, autoregress(adjusted, exposure, change, origins, horizon, priors), SHARE)
-    # Nor may several large factors compound beyond what the steepest trend could reach.
-    bound = largest * (1.5 + 2 * horizon / seen.sum(1, keepdim=True).clamp(min=1))
-    paths = (paths * factors.ahead(origins, horizon)).clamp(-bound, bound)
-    return Paths(
-        ((smoothed.fitted * known).clamp(-bound, bound) - lift) * size, (paths - lift) * size, smoothed.impulse
-    )
+def _with_planned(
+    run: _Pass, mean: Tensor, deviation: Tensor, level: Tensor, season: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Each planned series gets its siblings' forecast under its own effects, and its parents get it on top."""
+    family, known, planned = run.history.family, run.history.length, run.history.planned
+    rows = (planned >= 0).nonzero()[:, 0]
+    living = level[:, 0].isfinite() & (run.restated.size > 0)
+    borrowed = from_siblings(rows, level.nan_to_num(0.0), season, living, family)
+    own = borrowed.level * borrowed.season * run.restated.factor[family.n_upper + rows, known:]
+    variance = (borrowed.deviation * borrowed.level * borrowed.season).square()
+    added, widened = (family.with_parents(torch.zeros_like(level).index_copy(0, rows, x)) for x in (own, variance))
+    started = mean.isfinite() & (run.restated.ordinary.isfinite().any(1, keepdim=True))
+    deviation = (deviation.where(started, 1e-150).square() + widened).sqrt()
+    level, season = level.index_copy(0, rows, borrowed.level), season.index_copy(0, rows, borrowed.season)
+    return mean.nan_to_num(0.0) + added, deviation, level, season

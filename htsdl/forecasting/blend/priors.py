@@ -1,53 +1,90 @@
-"""What a series borrows from its cluster and its level.
+"""What a series borrows from its cluster, its level and its parents.
 
-Every weight in the default model is a function of sums over a series' own one-sided errors. A prior is the same sum,
+The weights of the seasons and the members are functions of sums over a series' own errors. A prior is the same sum,
 averaged over a group for one observation. Adding some observations' worth of it shrinks the series toward its group,
 strongly where its own history is short and hardly at all where it is long.
 """
 
+from __future__ import annotations
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-SHARES = (0.6, 0.25, 0.15)
-"""How much of a prior comes from the group, from its level and from all series."""
+from htsdl.errors import HtsdlError
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The groups of each series' level start at `first` `[series]`, and `weights` `[series, cluster]` are its share
+    in each. `level` `[group]` is the level of each group.
+    """
+
+    first: Tensor
+    weights: Tensor
+    level: Tensor
+
+    @classmethod
+    def of(cls, level: Tensor, memberships: Sequence[Tensor | None]) -> Groups:
+        """From the `level` of each series, and each level's `memberships`. Without any, a level is one group."""
+        counts = level.new_tensor([1 if each is None else each.shape[1] for each in memberships])
+        level = level.clamp(max=len(counts) - 1)
+        weights = torch.zeros(len(level), int(counts.max()), dtype=torch.float64, device=level.device)
+        weights[:, 0] = 1
+        for k, each in enumerate(memberships):
+            if each is not None:
+                weights[level == k, : each.shape[1]] = each
+        return cls((counts.cumsum(0) - counts)[level], weights, torch.repeat_interleave(counts))
+
+    def memberships(self, rows: Tensor) -> Tensor:
+        """`[row, group]`."""
+        columns = self.first[rows, None] + torch.arange(self.weights.shape[1], device=rows.device)
+        wide = self.weights.new_zeros(len(rows), len(self.level) + self.weights.shape[1])
+        return wide.scatter(1, columns, self.weights[rows])[:, : len(self.level)]
 
 
 @dataclass(frozen=True)
 class Priors:
     """The priors of one batch. `tables` holds each group's sums by name; while `learning`, the batch fills it.
 
-    `memberships` is `[series, group]` and `group_level` `[group]`. With `guided`, the batch's first rows are the
-    groups' own mean series, which guide their members and are no evidence themselves.
+    `memberships` is `[series, group]` and `level` `[group]`. The batch begins with the groups' own mean series, which
+    guide their members. `parents` `[series, side]` are rows of the batch, and `counted` `[series]` is one for the rows
+    that are evidence. `shares` of a prior come from the group, from its level and from all series.
     """
 
     memberships: Tensor
-    group_level: Tensor
+    level: Tensor
+    parents: Tensor
+    counted: Tensor
+    shares: tuple[float, float, float]
     tables: dict[str, Tensor]
     learning: bool
-    guided: bool
 
     def guide(self, values: Tensor) -> Tensor:
         """`[series, ...]`: each series' mix of the rows of the group means."""
-        return (self.memberships @ values[: len(self.group_level)].flatten(1)).unflatten(1, values.shape[1:])
+        return (self.memberships @ values[: len(self.level)].flatten(1)).unflatten(1, values.shape[1:])
 
-    def per_observation(self, name: str, sums: Tensor, count: Tensor) -> Tensor:
-        """The prior for `sums` `[series, ...]`, which were taken over `count` `[series]` observations."""
+    def per_observation(self, name: str, sums: Tensor, count: Tensor, optional: bool = False) -> Tensor:
+        """The prior for `sums` `[series, ...]`, which were taken over `count` `[series]` observations.
+
+        An `optional` one is zero where the fit had no use for it.
+        """
         if self.learning:
-            self.tables[name] = self._pooled(torch.cat([sums.flatten(1), count[:, None]], 1))
+            self.tables[name] = self._pooled(torch.cat([sums.flatten(1), count[:, None]], 1)).detach()
         table = self.tables.get(name)
-        if table is None or table.shape[1] != sums[0].numel() + 1:
-            # A longer history can bring in a cycle that the fit never saw.
+        if table is None and optional:
             return torch.zeros_like(sums)
+        if table is None or table.shape != (len(self.level), sums[0].numel() + 1):
+            raise HtsdlError(f"The model's prior {name!r} does not fit its settings or this data. Fit it again.")
         mixed = self.memberships @ table.to(sums.device)
         return (mixed[:, :-1] / mixed[:, -1:].clamp(min=1e-9)).reshape(sums.shape)
 
     def _pooled(self, sums: Tensor) -> Tensor:
-        first = len(self.group_level) if self.guided else 0
-        totals, sizes = self.memberships[first:].T @ sums[first:], self.memberships[first:].sum(0)[:, None]
-        same_level = (self.group_level[:, None] == self.group_level).to(sums.dtype)
+        memberships = self.memberships * self.counted[:, None]
+        totals, sizes = memberships.T @ sums, memberships.sum(0)[:, None]
+        same_level = (self.level[:, None] == self.level).to(sums.dtype)
         pools = torch.eye(len(sizes), dtype=sums.dtype, device=sums.device), same_level, torch.ones_like(same_level)
-        return torch.stack(
-            [s * (pool @ totals) / (pool @ sizes).clamp(min=1e-9) for s, pool in zip(SHARES, pools)]
-        ).sum(0)
+        means = [share * (pool @ totals) / (pool @ sizes).clamp(min=1e-9) for share, pool in zip(self.shares, pools)]
+        return torch.stack(means).sum(0)

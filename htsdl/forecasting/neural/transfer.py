@@ -1,11 +1,11 @@
 """A network that was trained on cluster means, put to work on each member's own history."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
-from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
+from htsdl.forecasting.protocol import BaseForecast, SeriesBatch
 
 # An even mix counts as this many held-out forecasts.
 _PRIOR = 30
@@ -42,6 +42,9 @@ def with_transfer(
         share[rows] = shares.get(str(level), 0.5)
     length = min(own.residuals.shape[1], other.residuals.shape[1])
     first, second = (each.residuals[:, each.residuals.shape[1] - length :] for each in (own, other))
-    past = own.past and other.past and PastForecasts(own.past.origins, own.past.mean.lerp(other.past.mean, share))
-    mean, deviation = own.mean.lerp(other.mean, share), own.deviation.lerp(other.deviation, share)
-    return BaseForecast(mean, deviation, first.lerp(second, share), past, own.impulse)
+    past = own.past and other.past and replace(own.past, mean=own.past.mean.lerp(other.past.mean, share))
+    mean = own.mean.lerp(other.mean, share)
+    mean = mean if own.closed is None else mean.masked_fill(own.closed, 0.0)
+    if told := own.account:
+        told = replace(told, parts=told.parts | {"network": (mean - own.mean)[-len(told.size) :].detach()})
+    return replace(own, mean=mean, residuals=first.lerp(second, share), past=past, account=told)

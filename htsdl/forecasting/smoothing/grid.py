@@ -1,56 +1,58 @@
 """Exponential smoothing with its form and weights chosen from a grid, by multi-step error."""
 
+from dataclasses import dataclass
+from types import ModuleType
+
 import torch
 from torch import Tensor
 
 from htsdl.forecasting.batches import Paths
-from htsdl.forecasting.blend.priors import Priors
 from htsdl.forecasting.moving_averages import recency
 from htsdl.forecasting.smoothing import cpu, reference
 from htsdl.forecasting.smoothing.reference import Candidates, Observed
 
-BORROWED = 48.0
-"""How many observations the prior counts for."""
-SHARPNESS = 30.0
-"""A candidate whose loss is 1% higher gets `exp(-SHARPNESS / 100)` of the weight."""
-MEMORY = 8
-"""In horizons: how fast old errors stop counting."""
 
+@dataclass(frozen=True)
+class Averaging:
+    """Averaging near-ties beats picking one, and keeps the forecast a smooth function of the data.
 
-def smooth(
-    observed: Observed,
-    candidates: Candidates,
-    counted: Tensor,
-    origins: Tensor,
-    horizon: int,
-    priors: Priors | None = None,
-    allowed: Tensor | None = None,
-) -> Paths:
-    """Average the candidates, weighted by how well each forecast from the columns marked in `counted`.
-
-    Averaging near-ties beats picking one, and keeps the forecast a smooth function of the data. `allowed`
-    `[series, candidate]` rules candidates out.
+    A candidate whose loss is 1% higher gets `exp(-sharpness / 100)` of the weight. Errors stop counting over `memory`
+    horizons. A series without a prior starts with `indifferent` observations on which all candidates tie.
     """
+
+    sharpness: float = 30.0
+    memory: float = 8.0
+    indifferent: float = 4.0
+
+    def regret(
+        self, observed: Observed, candidates: Candidates, counted: Tensor, horizon: int, allowed: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Each candidate's log loss over the best one's `[series, candidate]`, times the count of errors `[series, 1]`.
+
+        `counted` marks the columns to forecast from, and where it ends the errors do too. `allowed`
+        `[series, candidate]` rules candidates out, with an infinite regret.
+        """
+        known = Observed(*(part[:, : counted.shape[1]] for part in observed[:3]), *observed[3:])
+        steps = torch.tensor(sorted({1, (horizon + 1) // 2, horizon}), device=counted.device)
+        counted = counted * recency(counted, self.memory * max(horizon, 6))
+        losses = _backend(observed).score(known, candidates, counted, steps, candidates.damping(horizon)) + 1e-6
+        if allowed is not None:
+            losses = torch.where(allowed, losses, torch.inf)
+        count = counted.sum(1, keepdim=True)
+        regret = (losses / losses.amin(1, keepdim=True)).clamp(max=20).log() * count
+        return regret.where(losses.isfinite(), torch.inf), count
+
+    def paths(self, observed: Observed, candidates: Candidates, regret: Tensor, origins: Tensor, horizon: int) -> Paths:
+        """The candidates' forecasts, weighted by their `regret` for one error."""
+        weights, damping = torch.softmax(-self.sharpness * regret, 1), candidates.damping(horizon)
+        lags = torch.arange(1, horizon, device=regret.device)[:, None]
+        returns = candidates.gamma * (1 - candidates.alpha) * (lags % observed.seasons.shape[2] == 0)
+        response = candidates.alpha * (1 + candidates.beta * damping[:-1]) + returns
+        impulse = torch.nn.functional.pad(weights @ response.T, (1, 0), value=1.0)
+        fitted, paths = _backend(observed).combine(observed, candidates, weights, origins, damping)
+        return Paths(fitted, paths, impulse)
+
+
+def _backend(observed: Observed) -> ModuleType:
     values = observed.values
-    plain = values.device.type != "cpu" or (values.requires_grad and torch.is_grad_enabled())
-    backend = reference if plain else cpu
-    damping = candidates.damping(horizon)
-    steps = torch.tensor(sorted({1, (horizon + 1) // 2, horizon}), device=values.device)
-    counted = counted * recency(values, MEMORY * max(horizon, 6))
-    losses = backend.score(observed, candidates, counted, steps, damping) + 1e-6
-    if allowed is not None:
-        losses = torch.where(allowed, losses, torch.inf)
-
-    count = counted.sum(1, keepdim=True)
-    regret = (losses / losses.amin(1, keepdim=True)).clamp(max=20).log() * count
-    if priors is not None:
-        regret = regret + BORROWED * priors.per_observation("smoothing", regret, count[:, 0])
-    regret = regret / (count + (BORROWED if priors is not None else 4.0))
-    weights = torch.softmax(torch.where(losses.isfinite(), -SHARPNESS * regret, -torch.inf), 1)
-
-    lags = torch.arange(1, horizon, device=values.device)[:, None]
-    returns = candidates.gamma * (1 - candidates.alpha) * (lags % observed.seasons.shape[2] == 0)
-    response = candidates.alpha * (1 + candidates.beta * damping[:-1]) + returns
-    impulse = torch.nn.functional.pad(weights @ response.T, (1, 0), value=1.0)
-    fitted, paths = backend.combine(observed, candidates, weights, origins, damping)
-    return Paths(fitted, paths, impulse)
+    return reference if values.device.type != "cpu" or (values.requires_grad and torch.is_grad_enabled()) else cpu

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from htsdl.data.calendar import Calendar
+from htsdl.forecasting.blend.clock import Clock
 from htsdl.hierarchy.sparse import SparseMap
 
-_LONGEST = 400
-"""Beyond the main season, longer cycles than this many steps are ignored: too few of them fit in the window."""
+Source = Callable[[int], np.ndarray]
+"""For each column, the one at the same point so many cycles back."""
 
 
 @dataclass(frozen=True)
@@ -29,59 +29,87 @@ class Cycle:
     events: bool = False
 
 
-def history_window(calendar: Calendar, horizon: int) -> int:
-    """How many of the latest columns are worth filtering. The cap keeps the cost flat in the length beyond it."""
-    longer = [min(8 * cycle, 2700) for cycle in calendar.cycles if calendar.season + 1 < cycle <= _LONGEST]
-    return int(max(120, min(40 * horizon, 2000), min(20 * calendar.season, 2000), 4 * calendar.season, *longer))
+@dataclass(frozen=True)
+class Cycles:
+    """A cycle back weighs `decays` times the one after it, for a slow, a medium and a fast average.
+
+    Cycles of twelve steps or more have one more, `blurred_decay`, that also takes in the neighbouring dates. Years of
+    daily data have `year_decay`. Beyond the main season, cycles of more than `longest` steps are ignored, and any
+    needs `least` cycles of history.
+    """
+
+    decays: tuple[float, float, float] = (0.95, 0.75, 0.3)
+    blurred_decay: float = 0.85
+    year_decay: float = 0.8
+    longest: int = 400
+    least: float = 1.1
+
+    def of(self, clock: Clock, length: int) -> tuple[Cycle, ...]:
+        """The season and the calendar's longer cycles over the dates of `clock`, from its first `length` columns."""
+        return _cycles(self, clock, length)
 
 
-@lru_cache(maxsize=8)
-def cycles_of(calendar: Calendar, length: int, horizon: int) -> tuple[Cycle, ...]:
-    """The season, the month of daily data, and the calendar's longer cycles, where the history can show them."""
-    column, season = np.arange(length + horizon), calendar.season
+@lru_cache(maxsize=16)
+def _cycles(settings: Cycles, clock: Clock, length: int) -> tuple[Cycle, ...]:
+    calendar, column = clock.calendar, np.arange(clock.length)
+    season, moved = calendar.season, _clock_changes(clock)
 
-    def lags(period: float, multiple: int = 1) -> Callable[[int], np.ndarray]:
-        return lambda back: column - multiple * round(back * period / multiple)
+    def lags(period: float, multiple: int = 1) -> Source:
+        def source(back: int) -> np.ndarray:
+            found = column - multiple * round(back * period / multiple)
+            return found + moved - moved[found.clip(0, clock.length - 1)]
+
+        return source
 
     def whole(name: str, period: float) -> Cycle:
         steps = round(period)
         ahead = min(2 * steps, length - steps) if length < 4 * steps else steps
-        shapes = [(0.95, 0), (0.75, 0), (0.3, 0)] + ([(0.85, 1 if steps < 24 else 2)] if steps >= 12 else [])
+        shapes = [(decay, 0) for decay in settings.decays]
+        shapes += [(settings.blurred_decay, 1 if steps < 24 else 2)] * (steps >= 12)
         return Cycle(name, steps, tuple(_average(lags(period), length, steps, ahead, *shape) for shape in shapes))
 
     @cache
-    def months(back: int) -> np.ndarray:
-        dates = calendar.dates(0, length + horizon).tz_localize(None)
-        return (dates - pd.DateOffset(months=back) - dates[0]).days.to_numpy()
+    def same_date(back: int) -> np.ndarray:
+        return (clock.local - pd.DateOffset(years=back) - clock.local[0]).days.to_numpy()
 
     found = []
     if 1 < season < length - 2:
         found.append(whole("season", next((cycle for cycle in calendar.cycles if abs(cycle - season) < 0.5), season)))
-    if calendar.freq == "D" and season < 28 and length > 180:
-        found.append(Cycle("month", 30, tuple(_average(months, length, 28, 30, *s) for s in ((0.93, 0), (0.85, 1)))))
     for period in calendar.cycles:
-        if season > 1 and season + 1 < period <= min(_LONGEST, length / 1.5):
+        if season > 1 and season + 1 < period <= min(settings.longest, length / settings.least):
             name, steps = f"cycle_{round(period)}", round(period)
             if period % season == 0:
                 found.append(whole(name, period))
             else:
                 # Some yearly events keep their date and others their weekday; the third average is the slow swell.
-                same_date = (lambda back: months(12 * back)) if calendar.freq == "D" else lags(period)
-                ways = (same_date, 0), (lags(period, season), 0), (lags(period), steps // 36)
-                averages = tuple(_average(source, length, steps, steps, 0.8, blur) for source, blur in ways)
+                by_date = same_date if calendar.freq == "D" else lags(period)
+                ways = (by_date, 0), (lags(period, season), 0), (lags(period), steps // 36)
+                averages = tuple(_average(each, length, steps, steps, settings.year_decay, blur) for each, blur in ways)
                 found.append(Cycle(name, steps, averages, events=True))
     return tuple(found)
 
 
-def _average(
-    source: Callable[[int], np.ndarray], length: int, period: int, ahead: int, decay: float, blur: int
-) -> SparseMap:
-    """Weights on the columns `source(1)`, `source(2)`, ... and `blur` neighbours; `ahead` columns also look forward."""
-    depth = min(int(np.log(0.05) / np.log(decay)) + 1, length // period + 1) + (len(source(1)) - length) // period
+def _clock_changes(clock: Clock) -> np.ndarray:
+    """`[time]`: how many steps the wall clock is ahead of elapsed time."""
+    if not clock.calendar.timezone or clock.steps(1) == 1:
+        return np.zeros(clock.length, dtype=np.int64)
+    shown = (clock.local - clock.local[0]) / pd.Timedelta(days=clock.step)
+    return np.round(shown.to_numpy() - np.arange(clock.length)).astype(np.int64)
+
+
+def _average(source: Source, length: int, period: int, ahead: int, decay: float, blur: int) -> SparseMap:
+    """Weights on the columns `source(1)`, `source(2)`, ... and `blur` neighbours; `ahead` columns also look forward.
+
+    For a date past the history, the cycles are counted from the latest that the history holds.
+    """
+    total = len(source(1))
+    depth, skipped = min(int(np.log(0.05) / np.log(decay)) + 1, length // period + 1), (total - length) // period + 1
+    sources = np.stack([source(back) for back in (-2, -1, *range(1, depth + skipped + 1))], 1)
     back = np.array([-2, -1, *range(1, depth + 1)])
+    place = np.arange(len(back)) + (sources[:, 2:] >= length).sum(1, keepdims=True).clip(max=skipped) * (back > 0)
     offset = np.arange(-blur, blur + 1)
-    columns = np.stack([source(cycles) for cycles in back.tolist()], 1)[:, :, None] + offset
+    columns = np.take_along_axis(sources, place, 1)[:, :, None] + offset
     weights = np.broadcast_to(decay ** (np.abs(back) - 1.0)[:, None] * (blur + 1 - np.abs(offset)), columns.shape)
-    rows = np.broadcast_to(np.arange(len(columns))[:, None, None], columns.shape)
-    kept = (columns >= 0) & (columns < length) & ((back > 0)[:, None] | (rows < ahead))
-    return SparseMap(sp.csr_matrix((weights[kept], (rows[kept], columns[kept])), shape=(len(columns), length)))
+    kept = (columns >= 0) & (columns < length) & ((back > 0)[:, None] | (np.arange(total) < ahead)[:, None, None])
+    starts = np.concatenate([[0], kept.sum((1, 2)).cumsum()])
+    return SparseMap(sp.csr_matrix((weights[kept], columns[kept], starts), shape=(total, length)))

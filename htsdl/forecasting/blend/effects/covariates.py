@@ -1,0 +1,196 @@
+"""The effects of flags, text, prices and other numbers."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from htsdl.forecasting.account import Response
+from htsdl.forecasting.blend.clock import Clock
+from htsdl.forecasting.blend.effects.protocol import Categories, Cause, Fitted, Regressors, Remember, Terms, rows_of
+from htsdl.forecasting.blend.family import group_sums, sibling_mean
+from htsdl.forecasting.blend.history import History, once
+from htsdl.forecasting.moving_averages import decayed_sum
+
+MAIN = "main"
+"""The name of a covariate's own column, beside its lags and the like."""
+
+
+@dataclass(frozen=True)
+class Flags:
+    """A flag's effect on its own dates, on the step before, on the `after_days` that follow, and on its siblings.
+
+    Within days, it also differs by weekday. A text has an effect for each of its values, on their dates and on either
+    side; its other terms treat every value but the ordinary one as a raised flag.
+    """
+
+    after_days: int = 7
+
+    def terms(self, history: History, remember: Remember) -> Iterator[Terms]:
+        for name, covariate in history.covariates.items():
+            if covariate.kind in ("flag", "text"):
+                yield from self._terms(history, name, remember)
+
+    def responses(self, history: History, fitted: Fitted) -> Iterator[Response]:
+        """Of a flag, what 1 does against 0 on the weekdays and in the runs in which it usually comes."""
+        for name, covariate in history.covariates.items():
+            if covariate.kind == "text":
+                terms, values = fitted[f"{name}/values"]
+                yield from (Response(name, label, "uplift", effect) for label, effect in zip(terms.names, values.T))
+            elif covariate.kind == "flag":
+                (terms, values), ordinary = fitted[name], history.ordinary(name)
+                raised = (once(covariate.values) - ordinary).abs()
+                continued = (raised * _shifted(raised, history.clock.steps(1))).sum() / raised.sum().clamp(min=1e-9)
+                factor = (values[:, 0] + continued * values[:, terms.names.index("continued")]).exp()
+                if history.clock.daily:
+                    weekday = torch.as_tensor(history.clock.local.dayofweek.to_numpy(), device=values.device)
+                    shares = group_sums(raised.sum(0), weekday.long()) / raised.sum().clamp(min=1e-9)
+                    factor = factor * (1 + fitted[f"{name}/weekdays"][1][:, : len(shares)] @ shares)
+                yield Response(name, None, "uplift", (1 / factor if ordinary else factor) - 1)
+
+    def _terms(self, history: History, name: str, remember: Remember) -> Iterator[Terms]:
+        covariate, clock, cause = history.covariates[name], history.clock, Cause(name, covariate=True)
+        values, day = once(covariate.values), clock.steps(1)
+        if covariate.kind == "text":
+            codes, labels = values.long(), covariate.labels[1:]
+            raised = (codes > 0).to(values.dtype)
+            yield Categories(f"{name}/values", cause, labels, codes)
+            for side, steps in (("after", day), ("before", -day)):
+                yield Categories(f"{name}/{side}", cause, labels, _shifted(codes, steps) * (codes == 0))
+            own = {}
+        else:
+            usual = values.new_full((len(history.ids), 1), history.ordinary(name))
+            raised = (values - remember(f"{name}/ordinary", usual).mean().round()).abs()
+            if clock.daily:
+                weekday = torch.as_tensor(clock.local.dayofweek.to_numpy() + 1, device=values.device)
+                yield Categories(f"{name}/weekdays", cause, tuple("1234567"), weekday.long() * (raised > 0.5))
+            own = {MAIN: raised}
+        siblings = _siblings(history, raised)
+        week = clock.steps(self.after_days)
+        names = (*own, "after", "continued", "before", *(["week_after"] if week > day else []), *siblings)
+
+        def columns(rows: slice) -> list[Tensor]:
+            flag = rows_of(raised, rows)
+            earlier, lowered = _shifted(flag, day), 1 - flag
+            found = [flag] * len(own) + [lowered * earlier, flag * earlier, lowered * _shifted(flag, -day)]
+            if week > day:
+                found.append(lowered * _recent_mean(earlier, week / 2))
+            return found + [each[rows] for each in siblings.values()]
+
+        yield Regressors(name, cause, names, columns)
+
+
+@dataclass(frozen=True)
+class Prices:
+    """An elasticity to the price over the item's usual one, to that of the last `after_days`, and to its siblings'.
+
+    The usual price is the median of the latest `usual_days`. A price counts for at most `most` times that, or as
+    little, since an elasticity does not hold so far out.
+    """
+
+    after_days: int = 7
+    usual_days: int = 365
+    most: float = 4.0
+
+    def terms(self, history: History, remember: Remember) -> Iterator[Terms]:
+        for name, covariate in history.covariates.items():
+            if covariate.kind == "price":
+                yield self._terms(history, name, remember)
+
+    def responses(self, history: History, fitted: Fitted) -> Iterator[Response]:
+        for name, covariate in history.covariates.items():
+            if covariate.kind == "price":
+                yield Response(name, None, "elasticity", fitted[name][1][:, 0])
+
+    def _terms(self, history: History, name: str, remember: Remember) -> Terms:
+        prices, clock = history.covariates[name].values, history.clock
+        latest = prices[:, : history.length][:, -clock.steps(self.usual_days, 12) :]
+        usual = remember(f"{name}/usual", latest.detach().median(1, keepdim=True).values)
+        relative = (prices / usual).nan_to_num(1.0).clamp(1 / self.most, self.most).log()
+        siblings, week = _siblings(history, relative), clock.steps(self.after_days)
+
+        def columns(rows: slice) -> list[Tensor]:
+            own = relative[rows]
+            return [own, _recent_mean(_shifted(own, 1), week), *(each[rows] for each in siblings.values())]
+
+        return Regressors(name, Cause(name, covariate=True), (MAIN, "after", *siblings), columns)
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """A curve in a number such as the temperature, with a bend at each of `knots`, in standard deviations.
+
+    Where steps lie within days, its mean over the last `memory_days` has a curve too, and within the day the curve
+    changes with the hour. It runs on for `reach` standard deviations beyond the values seen, and is flat from there.
+    """
+
+    knots: tuple[float, ...] = (0.0, 0.7, -0.7, 1.3, -1.3)
+    memory_days: float = 1.0
+    reach: float = 1.0
+
+    def terms(self, history: History, remember: Remember) -> Iterator[Terms]:
+        for name, covariate in history.covariates.items():
+            if covariate.kind == "number":
+                yield self._terms(history, name, remember)
+
+    def responses(self, history: History, fitted: Fitted) -> Iterator[Response]:
+        """The mean slope from a standard deviation below the mean to one above, once the number has stayed there."""
+        clock = history.clock
+        for name, covariate in history.covariates.items():
+            if covariate.kind == "number":
+                values = fitted[name][1]
+                steady = values.new_tensor([[-1.0], [1.0]]).expand(-1, clock.length)
+                low, high = torch.stack(self._columns(steady, clock), 1)[..., -clock.steps(1) :].mean(2)
+                yield Response(name, None, "uplift", (values @ (high - low) / 2).expm1())
+
+    def _terms(self, history: History, name: str, remember: Remember) -> Terms:
+        values, clock = history.covariates[name].values, history.clock
+        past = once(values)[:, : history.length].detach()
+        centre, deviation = past.mean(1), past.std(1, correction=0)
+        deviation = deviation.where(deviation > 1e-9 * centre.abs(), deviation.mean().clamp(min=1e-100))
+        found = torch.stack([centre, deviation, past.amin(1), past.amax(1)], 1).expand(len(values), -1)
+        scales = remember(f"{name}/scale", found)
+
+        def columns(rows: slice) -> list[Tensor]:
+            centre, deviation, lowest, highest = scales[rows, :, None].unbind(1)
+            bounded = values[rows].clamp(lowest - self.reach * deviation, highest + self.reach * deviation)
+            return self._columns((bounded - centre) / deviation, clock)
+
+        names = (MAIN, *map(str, range(1, len(columns(slice(0, 1))))))
+        return Regressors(name, Cause(name, covariate=True), names, columns)
+
+    def _columns(self, standard: Tensor, clock: Clock) -> list[Tensor]:
+        def bends(values: Tensor, count: int) -> list[Tensor]:
+            return [values, *((values - knot).clamp(min=0) for knot in self.knots[:count])]
+
+        found = bends(standard, len(self.knots))
+        if not clock.daily:
+            return [*found, _shifted(standard, 1)]
+        found += bends(_recent_mean(_shifted(standard, 1), clock.steps(self.memory_days, 2)), 3)
+        if clock.steps(1) < 6:
+            return found
+        found += bends(_recent_mean(standard, clock.steps(self.memory_days / 6, 2)), 2)
+        angle = standard.new_tensor(clock.time_of_day) * (2 * torch.pi / clock.steps(1))
+        waves = angle.cos(), angle.sin(), (2 * angle).cos(), (2 * angle).sin()
+        return found + [bend * wave for bend in found[:3] for wave in waves]
+
+
+def _siblings(history: History, values: Tensor) -> dict[str, Tensor]:
+    """The siblings' mean, weighted by their size, along each side of the structure."""
+    sides = history.family.siblings
+    if len(values) == 1:
+        # The names may not depend on the data: a scenario can give one series values of its own.
+        return {f"siblings_{k}": values.expand(len(history.ids), -1) for k in range(len(sides))}
+    return {f"siblings_{k}": sibling_mean(values, history.size, side) for k, side in enumerate(sides)}
+
+
+def _shifted(values: Tensor, steps: int) -> Tensor:
+    """The values `steps` earlier, and zero where that is outside."""
+    length = values.shape[1]
+    padded = torch.nn.functional.pad(values, (max(steps, 0), max(-steps, 0)))
+    return padded[:, :length] if steps > 0 else padded[:, -length:]
+
+
+def _recent_mean(values: Tensor, steps: float) -> Tensor:
+    return values if steps <= 1 else decayed_sum(values, 1 / steps) / steps

@@ -1,0 +1,99 @@
+"""A step to a new level that has lasted."""
+
+from dataclasses import dataclass
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+from htsdl.forecasting.blend.clock import Clock
+
+
+@dataclass(frozen=True)
+class Shifts:
+    """A step compares the means of the `days` before and after a date, less the same step a year away.
+
+    A series' largest step is a shift if it is a factor of `least`, stands out from the series' other steps by
+    `standard_errors`, and holds over longer windows and on the latest dates. A noisy series is tried again on windows
+    four times as long.
+    """
+
+    days: int = 14
+    least: float = 1.2
+    standard_errors: float = 5.0
+
+    def find(self, values: Tensor, exposure: Tensor, clock: Clock) -> tuple[Tensor, Tensor]:
+        """Each series' first column at its new level, or 0, and the new level over the old.
+
+        `values` `[series, time]` are zero where unobserved, and `exposure` is what the effects expect of each.
+        """
+        unit = clock.steps(7) if clock.daily else 1
+        width = clock.steps(self.days, 6 if clock.weekly else 4)
+        year = unit * (round(clock.year) // unit)
+        given = values.numpy(force=True), exposure.numpy(force=True), width, max(unit, 3), unit, year
+        column, ratio = _scan(*given, np.log(self.least), self.standard_errors)
+        return torch.from_numpy(column).to(values.device), torch.from_numpy(ratio).to(values.device)
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _scan(
+    values: np.ndarray, exposure: np.ndarray, width: int, newest: int, unit: int, year: int, least: float, errors: float
+) -> tuple[np.ndarray, np.ndarray]:
+    n_series, length = values.shape
+    columns, ratios = np.zeros(n_series, np.int64), np.ones(n_series)
+    sums, steps = np.zeros((2, length + 1)), np.empty(length)
+    for i in range(n_series):
+        for t in range(length):
+            sums[0, t + 1], sums[1, t + 1] = sums[0, t] + values[i, t], sums[1, t] + exposure[i, t]
+        if sums[0, length] <= 0:
+            continue
+        for span in (width, 4 * width):
+            best, stride = 0, max(unit // 7, 1)
+            steps[0] = 0.0
+            for t in range(span, length - newest + 1, stride):
+                after = min(span, length - t)
+                steps[t] = abs(_step(sums, t - span, t, t + after, year)) * np.sqrt(2 * after / (after + span))
+                best = t if steps[t] > steps[best] else best
+            squares, count = 0.0, 0
+            for t in range(span, length - newest + 1, stride):
+                if abs(t - best) >= span and steps[t] > 0:
+                    squares, count = squares + steps[t] ** 2, count + 1
+            # Neighbouring steps overlap, and a deviation from few of them may be small by luck.
+            windows = count * stride / span
+            if best == 0 or windows < 1 or steps[best] < errors * (1 + 1 / windows) * np.sqrt(squares / count):
+                continue
+            short = _step(sums, best - span, best, min(best + span, length), year)
+            long = _step(sums, max(best - 3 * span, 0), best, min(best + 3 * span, length), year)
+            if min(abs(short), abs(long)) < least or not 0.6 < long / short < 1.6:
+                continue
+            if best + 3 * span >= length:
+                tail = max(unit, 2)
+                since, latest = _mean(sums, best, length), _mean(sums, length - tail, length)
+                if not np.log(latest / since) / long > -0.35:
+                    continue
+            columns[i], ratios[i] = best, np.exp((short + long) / 2)
+            break
+    return columns, ratios
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy", inline="always")
+def _mean(sums: np.ndarray, start: int, stop: int) -> float:
+    exposure = sums[1, stop] - sums[1, start]
+    return (sums[0, stop] - sums[0, start]) / exposure if exposure > 0.2 * (stop - start) else np.nan
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _step(sums: np.ndarray, start: int, middle: int, stop: int, year: int) -> float:
+    """The log step at `middle`, less the season's part in it, or zero where it is unknown or nothing but season."""
+    own = _mean(sums, middle, stop) / _mean(sums, start, middle)
+    if not 1e-3 < own < 1e3:
+        return 0.0
+    own = np.log(own)
+    for away in (-year, year):
+        if year and start + away >= 0 and stop + away < sums.shape[1]:
+            other = _mean(sums, middle + away, stop + away) / _mean(sums, start + away, middle + away)
+            if 1e-3 < other < 1e3:
+                rest = own - np.log(other)
+                return 0.0 if rest * own <= 0 else np.sign(own) * min(abs(rest), 1.5 * abs(own))
+    return own
