@@ -7,13 +7,15 @@ the panel at hand.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from htsdl.clustering.protocol import Clustering
+from htsdl.data.launches import launched_shares
 from htsdl.data.panel import Panel
 from htsdl.forecasting.protocol import SeriesBatch
 from htsdl.forecasting.validation import Validation
@@ -60,6 +62,7 @@ def cluster_means(
     covariates = panel.covariate_values(panel.length + horizon)
     validation, is_mean = validation or Validation(), torch.zeros_like(level).bool()
     nodes = SeriesBatch(values, panel.calendar, hierarchy.ids, level, is_mean, covariates, validation, panel)
+    nodes = replace(nodes, launches=partial(launched_shares, panel))
 
     links, ids, start = [], [], 0
     for each, clusters in zip(hierarchy.levels, clustering):
@@ -83,6 +86,7 @@ def cluster_means(
     row_level = torch.repeat_interleave(torch.tensor([len(each) for each in ids], device=values.device))
     names = np.concatenate([np.asarray(each, dtype=object) for each in ids])
     series = SeriesBatch(means, panel.calendar, names, row_level, is_clustered[row_level], covariates, validation)
+    series = replace(series, launches=lambda width: _gather(links, launched_shares(panel, width)))
     return ClusterMeans(series, nodes, scale, tuple(links))
 
 

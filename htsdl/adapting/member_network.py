@@ -95,13 +95,12 @@ class LearnedAdapter:
         columns = range(length - forecast.residuals.shape[1], length)
         fitted = (means.series.values[:, columns.start :] - forecast.residuals).T[..., None]
         past = forecast.past or PastForecasts((), forecast.mean[None][:0])
-        members = base_forecast(
-            means.nodes,
+        members = self._assemble(
+            means,
             at(self.weights_, forecast.mean[None], [length]),
             at(self.held_out_weights_, fitted, columns),
             at(self.held_out_weights_, past.mean, past.origins),
             past.origins,
-            means.clustered,
         )
 
         def choose(own: Tensor, direct: Tensor) -> Tensor:
@@ -113,3 +112,8 @@ class LearnedAdapter:
             choose(members.residuals, forecast.residuals),
             members.past and PastForecasts(past.origins, choose(members.past.mean, past.mean)),
         )
+
+    def _assemble(
+        self, means: ClusterMeans, final: Moments, one_step: Moments, past: Moments, origins: Sequence[int]
+    ) -> BaseForecast:
+        return base_forecast(means.nodes, final, one_step, past, origins)

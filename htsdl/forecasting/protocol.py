@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
@@ -26,7 +27,8 @@ class SeriesBatch:
     that a row belongs to, and `is_mean` `[series]` marks cluster means, which are scaled and so never counts.
     `covariates` is `[series, time + step, covariate]`. `validation` says from which earlier origins to forecast too.
     Where the rows are all the nodes of a `panel`, a forecaster may use its hierarchy and its drivers, and the
-    `memberships` `[node, cluster]` of each level that has clusters.
+    `memberships` `[node, cluster]` of each level that has clusters. `launches(width)` gives the rows'
+    `launched_shares`.
     """
 
     values: Tensor
@@ -38,6 +40,7 @@ class SeriesBatch:
     validation: Validation = field(default_factory=Validation)
     panel: Panel | None = None
     memberships: tuple[Tensor | None, ...] = ()
+    launches: Callable[[int], Tensor] | None = field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, values: Tensor, calendar: Calendar) -> SeriesBatch:
@@ -60,7 +63,8 @@ class SeriesBatch:
         covariates = None if self.covariates is None else self.covariates[mask]
         ids = self.ids[mask.cpu().numpy()]
         rows = self.values[mask], self.calendar, ids, self.level[mask], self.is_mean[mask], covariates
-        return SeriesBatch(*rows, self.validation)
+        whole = self.launches
+        return SeriesBatch(*rows, self.validation, launches=None if whole is None else lambda width: whole(width)[mask])
 
 
 @dataclass(frozen=True)

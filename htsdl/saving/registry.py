@@ -91,6 +91,9 @@ CLASSES = {
     # format 1
     "format1_blend": "htsdl.saving.format1.blend.forecaster.Blend",
     "format1_finetune": "htsdl.saving.format1.finetune.Finetune",
+    "format1_deepar": "htsdl.saving.format1.networks.DeepAR",
+    "format1_lstnet": "htsdl.saving.format1.networks.LSTNet",
+    "format1_learned_adapter": "htsdl.saving.format1.networks.LearnedAdapter",
     "format1_intervals": "htsdl.saving.format1.intervals.stage.PastErrors",
     "format1_validation": "htsdl.saving.format1.validation.TwelveOrigins",
     # pipeline

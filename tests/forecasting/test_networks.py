@@ -7,8 +7,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import htsdl
+from htsdl.adapting.cluster_means import cluster_means
 from htsdl.data.calendar import Calendar
 from htsdl.data.example import PATH
+from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.neural.deepar import DeepAR
 from htsdl.forecasting.neural.lstnet import LSTNet
@@ -105,6 +107,42 @@ def test_untidy_series_other_units_and_a_later_start(kind):
 def test_very_short_histories_forecast(length):
     forecast = DeepAR(**SMALL).fit(SeriesBatch.of(weekly(2, length), DAYS), 5, runtime(2))
     assert ((forecast.mean - 10).abs() < 12).all()
+
+
+def launched(length=60):
+    """Two long series and 38 of one to six values, all near 10."""
+    ages = torch.tensor([length, length] + [1 + k % 6 for k in range(38)])
+    values = (10 + noise(40, length)).masked_fill(torch.arange(length) < length - ages[:, None], torch.nan)
+    return Panel.from_bottom(htsdl.Hierarchy.from_child_counts([2, [20, 20]]), DAYS, values)
+
+
+@pytest.mark.parametrize(("kind", "clusterer"), [(DeepAR, "none"), (LSTNet, "multilevel")])
+def test_launches_are_no_spike_in_their_parents_and_keep_their_own_level(kind, clusterer):
+    panel = launched()
+    forecast = htsdl.Pipeline(7, clusterer, kind(**SMALL), trainer=Trainer("cpu", max_steps=80)).fit(panel).predict()
+    assert forecast.mean[0].numpy() == pytest.approx(400, rel=0.05)
+    assert forecast.base.mean[0].numpy() == pytest.approx(400, rel=0.15)
+
+
+def test_a_network_that_saw_few_beginnings_leaves_a_young_series_near_its_mean():
+    forecaster, values = LSTNet(**SMALL), weekly(2)
+    forecaster.learn(SeriesBatch.of(values, DAYS), 3, runtime(1))
+    forecaster.weights_["head.3.bias"][1] = -4.0
+    values[1, :-2] = torch.nan
+    old, young = forecaster.predict(SeriesBatch.of(values, DAYS), 3).mean.mean(1)
+    assert old < 6
+    assert float(young) == pytest.approx(float(values[1].nanmean()), rel=0.12)
+
+
+def test_a_parents_window_is_like_for_like_at_the_size_it_had_at_the_origin():
+    values = torch.tensor([[10.0], [30.0]]).double().repeat(1, 40)
+    values[1, :25] = torch.nan
+    panel = Panel.from_bottom(htsdl.Hierarchy.from_child_counts([2]), DAYS, values)
+    series = cluster_means(panel, (None, None), 9).series
+    cut = WindowCutter(series, replace(LAYOUT, least_launch=0.02), torch.zeros(3, dtype=torch.bool))
+    windows = cut(torch.zeros(3, dtype=torch.long), torch.tensor([20, 25, 26]))
+    assert windows.centre.tolist() == pytest.approx([10, 10, 40])
+    torch.testing.assert_close(windows.actual, windows.centre[:, None].expand(3, 9))
 
 
 def test_negative_binomial_has_no_nan_and_no_bias_from_a_hundredth_to_ten_million():

@@ -34,6 +34,9 @@ Weights = dict[str, Tensor]
 _DISTRIBUTIONS = ("auto", "student_t", "negative_binomial")
 _VALIDATION_WINDOWS = 2048
 _RESIDUALS = 96
+# Many small launches replace series that fade, and are part of a parent's trend.
+_LEAST_LAUNCH = 0.02
+_BEGINNINGS = 30
 
 
 @dataclass
@@ -149,8 +152,12 @@ class NeuralForecaster:
         forecast = _at(final, cutter, [length], horizon, self.paths_)
         one_step = _at(held_out, cutter, columns, 1, 1)
         past = _at(held_out, cutter, origins, horizon, min(4, self.paths_))
-        calibrated = ~cutter.is_count & (self.held_out_ > 0)
-        return base_forecast(series, forecast, one_step, past, origins, calibrated)
+        return self._assemble(series, forecast, one_step, past, origins)
+
+    def _assemble(
+        self, series: SeriesBatch, final: Moments, one_step: Moments, past: Moments, origins: Sequence[int]
+    ) -> BaseForecast:
+        return base_forecast(series, final, one_step, past, origins)
 
     def _offer(
         self, forecast: BaseForecast, series: SeriesBatch, horizon: int, runtime: Runtime | None = None
@@ -256,7 +263,11 @@ class NeuralForecaster:
         context, past = self._extent(season, horizon, length)
         cycles = tuple(cycle for cycle in calendar.cycles or (calendar.season,) if 2 * cycle <= length)
         n_covariates = 0 if series.covariates is None else series.covariates.shape[2]
-        return Layout(calendar, horizon, context, past, season, cycles, n_covariates, int(series.level.max()) + 1)
+        n_levels = int(series.level.max()) + 1
+        # Each series shows the network one beginning, so a few series teach it only their accidents.
+        begun = int((series.values[:, : length - self.held_out(length, horizon)].isfinite().sum(1) > 2).sum())
+        young = begun / (begun + _BEGINNINGS)
+        return Layout(calendar, horizon, context, past, season, cycles, n_covariates, n_levels, _LEAST_LAUNCH, young)
 
     @property
     def layout(self) -> Layout:

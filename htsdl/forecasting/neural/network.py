@@ -9,9 +9,9 @@ from gluonts.torch.distributions import StudentTOutput
 from gluonts.torch.distributions.negative_binomial import NegativeBinomial
 from torch import Tensor
 
-from htsdl.forecasting.neural.held_out import NORMAL_DECILE
 from htsdl.forecasting.neural.windows import Windows
 
+NORMAL_DECILE = 1.2815515655446004
 # On runs of equal values the likelihood has no maximum, and the scale would shrink without end.
 _LEAST_SCALE = 0.02
 # Errors count toward the mean up to this many scales, so that a rare spike does not lift every forecast.
@@ -116,6 +116,7 @@ class Network(torch.nn.Module):
         A single path feeds back the mean.
         """
         mean, deviation = self._unroll(windows, steps, paths)
+        mean = windows.centre[:, None].lerp(mean, windows.share[:, None])
         return mean, deviation * self.widening[:steps].exp()
 
     def _unroll(self, windows: Windows, steps: int, paths: int) -> tuple[Tensor, Tensor]:

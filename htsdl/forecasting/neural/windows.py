@@ -24,7 +24,10 @@ class Layout:
     """The shape of a network's inputs, settled when it is fitted.
 
     A window holds `past` values, of which the last `context` have features. `cycles` are the calendar's cycles that
-    the data showed at least twice, and their phase counts from the start of `calendar`.
+    the data showed at least twice, and their phase counts from the start of `calendar`. New series that make up more
+    than `least_launch` of a parent over their first `context` dates are a step in it, which its windows do not show.
+    A series that has just begun moves from its own mean by `young_share` of what the network says, and by all of it
+    once it has `context` values.
     """
 
     calendar: Calendar
@@ -35,6 +38,8 @@ class Layout:
     cycles: tuple[float, ...]
     n_covariates: int
     n_levels: int
+    least_launch: float = 1.0
+    young_share: float = 1.0
 
     @property
     def waves(self) -> list[float]:
@@ -53,6 +58,7 @@ class Windows:
     `features` `[window, context + step, feature]` holds the seasonal profile, the calendar and the covariates.
     `centre`, `spread` and `size` (the mean absolute value) `[window]` are float64 and in the data's units, as is
     `actual` `[window, step]`, which is NaN where unknown. `spread` is zero for a series that has never moved.
+    `share` `[window]` is how far a forecast follows the network away from `centre`.
     """
 
     past: Tensor
@@ -64,6 +70,7 @@ class Windows:
     spread: Tensor
     size: Tensor
     actual: Tensor
+    share: Tensor
 
     @property
     def unit(self) -> Tensor:
@@ -84,6 +91,9 @@ class WindowCutter:
 
     def __init__(self, series: SeriesBatch, layout: Layout, is_count: Tensor) -> None:
         values, before, after = series.values, layout.past, layout.horizon
+        self.make_up = _make_up(series, layout)
+        if self.make_up is not None:
+            values = values / self.make_up[:, 1:]
         self.layout, self.level, self.is_mean, self.is_count = layout, series.level, series.is_mean, is_count
         observed, known = values.isfinite(), values.nan_to_num(0.0)
         position = torch.arange(values.shape[1], device=values.device)
@@ -140,16 +150,18 @@ class WindowCutter:
             self.is_mean[rows],
             is_count * (1 + torch.where(is_count, size, 1.0).log() / 8),
         ]
+        then = centre.new_ones(len(rows)) if self.make_up is None else self.make_up[rows, origins]
         return Windows(
             past=((known - centre[:, None]) * observed / unit[:, None]).clamp(-LIMIT, LIMIT).float(),
             features=torch.cat(features, 2),
             static=torch.stack([each.float() for each in static], 1),
             level=self.level[rows].clamp(max=layout.n_levels - 1),
             is_count=is_count,
-            centre=centre,
-            spread=spread,
-            size=size,
-            actual=values[:, layout.past :],
+            centre=centre * then,
+            spread=spread * then,
+            size=size * then,
+            actual=values[:, layout.past :] * then[:, None],
+            share=1 - (1 - layout.young_share) * (1 - (count.double() / layout.context).square()).clamp(min=0),
         )
 
 
@@ -184,6 +196,18 @@ class WindowExamples:
         columns = origins[:, None] + torch.arange(windows.actual.shape[1], device=origins.device)
         windows.actual = windows.actual.masked_fill(columns >= self.stop, torch.nan)
         return windows
+
+
+def _make_up(series: SeriesBatch, layout: Layout) -> Tensor | None:
+    """`[series, 1 + time]`: how much of each row's present size is owed to the series that began before that column.
+
+    Divided by it, a parent's history is like for like. Otherwise a launch would read as a spike that is about to fade.
+    """
+    if series.launches is None or layout.least_launch >= 1:
+        return None
+    shares = series.launches(layout.context)[:, : series.values.shape[1]].detach()
+    steps = shares > layout.least_launch
+    return pad((1 - shares.where(steps, 0.0)).flip(1).cumprod(1).flip(1), (0, 1), value=1.0) if steps.any() else None
 
 
 def _profile(known: Tensor, observed: Tensor, season: int) -> Tensor:

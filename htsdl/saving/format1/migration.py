@@ -8,7 +8,7 @@ import numpy as np
 from htsdl.saving.codec import UNSET, Encoder, saved_fields
 from htsdl.saving.registry import class_of
 
-_FROZEN = {"blend": "format1_blend", "finetune": "format1_finetune"}
+_FROZEN = {key: f"format1_{key}" for key in ("blend", "finetune", "deepar", "lstnet", "learned_adapter")}
 _IMPLIED: dict[str, dict[str, Any]] = {
     "pipeline": {
         "validation_": {"kind": "object", "class": "format1_validation", "fields": {}},
