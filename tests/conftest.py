@@ -12,6 +12,11 @@ os.environ.update(
     WANDB_X_DISABLE_MACHINE_INFO="true",
 )
 
+# The tests compare CPU tensors, often bit for bit, and `trainer=auto` would take any GPU that it saw. Those that are
+# about a GPU give it back to a process of their own.
+if "HTSDL_TEST_GPUS" not in os.environ:
+    os.environ.update(HTSDL_TEST_GPUS=os.environ.get("CUDA_VISIBLE_DEVICES", "0"), CUDA_VISIBLE_DEVICES="")
+
 # With torch and pandas loaded, collecting at the default rate takes a twelfth of the tests' time.
 gc.set_threshold(100_000)
 

@@ -24,6 +24,7 @@ from htsdl.runtime.ranks import environment, rank, world_size
 from htsdl.runtime.settings import Trainer
 from htsdl.training.batches import Batches, Examples, Shard
 from htsdl.training.module import TrainingModule
+from htsdl.training.precision import usable_precision
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +42,7 @@ def fit(module: TrainingModule, examples: Examples, validation: Examples | None,
             num_nodes=world_size(),
             strategy=DDPStrategy(broadcast_buffers=False) if world_size() > 1 else "auto",
             plugins=[_CurrentGroup()],
-            precision=trainer.precision,  # type: ignore[arg-type]
+            precision=usable_precision(trainer.precision, device),  # type: ignore[arg-type]
             max_epochs=1,
             val_check_interval=module.schedule.validate_every,
             check_val_every_n_epoch=None,

@@ -14,10 +14,11 @@ from torch import Tensor
 
 from htsdl.errors import HtsdlError
 from htsdl.runtime.ranks import rank, world_size
+from htsdl.runtime.seeds import reseed
 from htsdl.training.batches import Shard
 from htsdl.training.checkpoints import Checkpoints
 from htsdl.training.journal import Journal
-from htsdl.training.train import History, Schedule, reseed
+from htsdl.training.schedule import History, Schedule
 
 log = logging.getLogger(__name__)
 

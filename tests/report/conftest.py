@@ -114,7 +114,8 @@ class Browser:
 def browser(tmp_path_factory):
     program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     if program is None or os.name != "posix":
-        pytest.skip("the report is not tested in a browser, since there is no Chromium (apt-get install chromium)")
+        give_up = pytest.fail if os.environ.get("HTSDL_REQUIRE_BROWSER") else pytest.skip
+        give_up("the report is not tested in a browser, since there is no Chromium (apt-get install chromium)")
     opened = Browser(program, tmp_path_factory.mktemp("profile"))
     yield opened
     opened.close()

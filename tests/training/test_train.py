@@ -189,8 +189,8 @@ def test_another_ranks_error_reaches_the_caller():
     assert not in_group()
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
-def test_without_a_gpu_auto_takes_the_cpu_and_gpu_says_what_is_missing():
+def test_without_a_gpu_auto_takes_the_cpu_and_gpu_says_what_is_missing(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     assert Trainer().device().type == "cpu"
     with pytest.raises(HtsdlError, match="CUDA.*trainer=cpu"):
         Trainer("gpu").device()

@@ -1,0 +1,34 @@
+"""What a training run is to do, and what it did."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How AdamW runs, for `steps` steps (`trainer.max_steps` if None or larger).
+
+    `batch_size` counts examples over all ranks together. Training stops after `patience` validations without a new
+    best. `rates` multiplies the learning rate of the parameters whose names start with a key. With `average` above
+    zero, a moving average of the weights with that decay is what is validated and kept.
+    """
+
+    batch_size: int = 64
+    learning_rate: float = 1e-3
+    weight_decay: float = 0.0
+    steps: int | None = None
+    validate_every: int = 50
+    patience: int = 8
+    clip: float = 10.0
+    average: float = 0.0
+    rates: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass
+class History:
+    """`steps` were taken, and the weights of `best_step` kept. Each curve holds (step, mean loss) pairs."""
+
+    steps: int = 0
+    best_step: int = 0
+    training: list[tuple[int, float]] = field(default_factory=list)
+    validation: list[tuple[int, float]] = field(default_factory=list)
