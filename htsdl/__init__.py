@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from htsdl.reconciliation.layer import ReconciliationLayer as ReconciliationLayer
     from htsdl.reconciliation.reconcile import reconcile as reconcile
     from htsdl.report.plot import plot as plot
+    from htsdl.saving.registry import register as register
     from htsdl.softdtw.functional import pairwise_divergence as pairwise_divergence
     from htsdl.softdtw.functional import soft_dtw as soft_dtw
     from htsdl.softdtw.functional import soft_dtw_divergence as soft_dtw_divergence
@@ -44,6 +45,7 @@ _EXPORTS = {
     "plot": "report.plot",
     "read": "data.read",
     "reconcile": "reconciliation.reconcile",
+    "register": "saving.registry",
     "soft_dtw": "softdtw.functional",
     "soft_dtw_divergence": "softdtw.functional",
 }

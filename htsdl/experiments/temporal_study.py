@@ -15,8 +15,7 @@ from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.hierarchy.temporal import TemporalHierarchies
 from htsdl.options import check_count
 from htsdl.pipeline.parts import build
-from htsdl.pipeline.pipeline import Pipeline
-from htsdl.pipeline.temporal.models import SpanModels
+from htsdl.pipeline.pipeline import Pipeline, span_models
 from htsdl.pipeline.temporal.scores import SpanWindow, span_scores
 from htsdl.progress import track
 from htsdl.reconciliation.along_time import AlongTime
@@ -60,7 +59,7 @@ class TemporalStudy:
             raise HtsdlError(f"The data is too short to test {self.cycles} cycles. It has room for {max(most, 0)}.")
         origins = range(panel.length - self.cycles * self.period, panel.length, self.period)
         pipeline = Pipeline(self.period, self.clusterer, self.forecaster, temporal=self.period, seed=runtime.seed)
-        models = SpanModels.of(pipeline, panel.until(origins[0]))
+        models = span_models(pipeline, panel.until(origins[0]))
         hierarchies = TemporalHierarchies(models.spans, panel.hierarchy.ids)
         reconcilers = {method: build("reconciler", method) for method in METHODS}
         windows: dict[str, list[SpanWindow]] = {method: [] for method in METHODS}

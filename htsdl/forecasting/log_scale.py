@@ -1,14 +1,13 @@
 """Any forecaster on the logarithms of the series."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
+from htsdl.forecasting.protocol import BaseForecast, Forecaster, PastForecasts, SeriesBatch
 from htsdl.runtime.settings import Runtime
 
 ZERO_SHARE = 0.1
@@ -26,7 +25,7 @@ class LogScale:
     zero for a positive series. Otherwise it lifts the lowest value clear of zero, and it is kept for `predict`.
     """
 
-    forecaster: Any
+    forecaster: Forecaster
     ids_: np.ndarray | None = field(default=None, init=False)
     shift_: Tensor | None = field(default=None, init=False)
 

@@ -42,6 +42,11 @@ def spans_of(temporal: Any) -> tuple[int, ...]:
     return tuple(span for span in factors[::-1] if not listed or span in given or span == 1)
 
 
+def span_name(span: int) -> str:
+    """The name of a span's level."""
+    return f"span_{span}"
+
+
 def block_sums(values: Tensor, span: int) -> Tensor:
     """Sums of `span` consecutive columns, from the first on. An incomplete last block is left out."""
     count = values.shape[-1] // span
@@ -65,7 +70,7 @@ class TemporalHierarchies:
         count, blocks = len(self.ids), [self.period // span for span in self.spans]
         rows = [sp.kron(sp.identity(count * n), np.ones((1, span)), "csr") for span, n in zip(self.spans, blocks)]
         stops, keys = (count * np.cumsum(blocks)).tolist(), ("series", "span", "block")
-        levels = (Level(f"span_{s}", keys, stop - count * n, stop) for s, n, stop in zip(self.spans, blocks, stops))
+        levels = (Level(span_name(s), keys, stop - count * n, stop) for s, n, stop in zip(self.spans, blocks, stops))
         codes = (
             np.concatenate([np.repeat(np.arange(count), n) for n in blocks]),
             np.repeat(np.arange(len(blocks)), count * np.array(blocks)),

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import torch
 
 from htsdl.adapting.cluster_means import cluster_means
 from htsdl.adapting.member_network import LearnedAdapter
 from htsdl.clustering.levelwise import Levelwise
+from htsdl.clustering.protocol import Clusterer
 from htsdl.clustering.unclustered import Unclustered
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.neural.forecaster import NeuralForecaster, weights_of
+from htsdl.forecasting.protocol import Forecaster
 from htsdl.options import check_choice, check_count, check_number
 from htsdl.pipeline.chain import Chain
 from htsdl.reconciliation.learned import Learned
+from htsdl.reconciliation.protocol import Reconciler, method_of
 from htsdl.runtime.settings import Runtime
 from htsdl.training.train import Schedule, seeded, train
 
@@ -51,10 +53,17 @@ class EndToEnd:
             check_number(f"end_to_end.{name}", getattr(self, name), 0, inclusive=True)
 
     def fit(
-        self, panel: Panel, horizon: int, clusterer: Any, forecaster: Any, reconciler: Any, runtime: Runtime
+        self,
+        panel: Panel,
+        horizon: int,
+        clusterer: Clusterer,
+        forecaster: Forecaster,
+        reconciler: Reconciler,
+        runtime: Runtime,
     ) -> tuple[LearnedAdapter, Learned]:
         """Train `clusterer` and `forecaster` in place, and return the adapter and reconciler that go with them."""
         chain = self.chain(panel, horizon, clusterer, forecaster, runtime)
+        forecaster = chain.forecaster
         held_out, layout = forecaster.held_out_, chain.members.layout
         cut = panel.length - held_out
         first, last = max(2, min(layout.context, (cut - horizon) // 2)), max(cut, panel.length - horizon)
@@ -79,13 +88,16 @@ class EndToEnd:
             steps = min(self.steps, max(25, history.best_step // 3))
             train(chain, latest, None, runtime, replace(schedule, steps=steps), "end_to_end_refit")
         forecaster.weights_, adapter.weights_ = weights_of(chain.network), weights_of(chain.adapter)
-        chain.clusters.write_to(clusterer)
-        kept = {name: getattr(reconciler, name) for name in ("nonnegative", "fixed") if hasattr(reconciler, name)}
-        learned = Learned(**kept)
+        if chain.clusterer is not None:
+            chain.clusters.write_to(chain.clusterer)
+        method = method_of(reconciler)
+        learned = Learned(nonnegative=method.nonnegative, fixed=method.fixed)
         learned.adopt(panel.hierarchy, chain.level_weights, torch.zeros(panel.hierarchy.n_nodes))
         return adapter, learned
 
-    def chain(self, panel: Panel, horizon: int, clusterer: Any, forecaster: Any, runtime: Runtime) -> Chain:
+    def chain(
+        self, panel: Panel, horizon: int, clusterer: Clusterer, forecaster: Forecaster, runtime: Runtime
+    ) -> Chain:
         """The network to train, from stages that this fits in turn on the dates before the held-out ones."""
         if not isinstance(forecaster, NeuralForecaster):
             raise HtsdlError(

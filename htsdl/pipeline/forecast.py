@@ -63,6 +63,10 @@ class Forecast:
         table.update({name: column.detach().cpu().numpy().ravel() for name, column in numbers.items()})
         return pd.DataFrame(table)
 
+    def summed_again(self) -> Forecast:
+        """With any longer spans brought into line, after the finest has changed. A plain forecast has none."""
+        return self
+
     def __repr__(self) -> str:
         first, last = self.dates[[0, -1]].astype(str)
         return f"Forecast({self.hierarchy.n_nodes:,} nodes, {len(self.dates)} steps from {first} to {last})"

@@ -10,7 +10,7 @@ from htsdl.errors import HtsdlError
 from htsdl.forecasting.protocol import BaseForecast
 from htsdl.metrics.tables import Accuracy
 from htsdl.reconciliation.inspection import fitted_values
-from htsdl.reconciliation.protocol import Evidence, Reconciler
+from htsdl.reconciliation.protocol import Evidence, Reconciler, method_of
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class InSample:
 
 def in_sample(panel: Panel, base: BaseForecast, reconciler: Reconciler) -> InSample:
     """Reconcile the fitted values behind `base` as its forecasts are reconciled."""
-    if getattr(reconciler, "needs_step_covariance", False):
+    if method_of(reconciler).needs_step_covariance:
         raise HtsdlError("This reconciler works on a whole horizon, so it has no fitted values. Use a backtest.")
     first = panel.length - base.residuals.shape[1]
     evidence = Evidence.of(base, panel.values, reconciler)

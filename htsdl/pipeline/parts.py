@@ -7,12 +7,16 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from importlib import import_module, resources
-from typing import Any
+from typing import Any, Generic, Protocol, TypeVar, overload, runtime_checkable
 
 import yaml
 
 from htsdl.errors import HtsdlError, choices
 from htsdl.options import check_choice
+
+Description = str | Mapping[str, object]
+"""The name of a stage's config, or a mapping of that `name` and options."""
+Stage = TypeVar("Stage")
 
 _KINDS: dict[str, tuple[tuple[type, ...], str]] = {
     "int": ((int,), "a whole number"),
@@ -30,20 +34,70 @@ class _Loader(yaml.SafeLoader):
 _Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"^[-+]?\d+\.?\d*[eE][-+]?\d+$"), "-+0123456789")
 
 
-def build(group: str, part: str | Mapping[str, Any] | object) -> Any:
-    """The stage that `part` stands for: a name in `conf/<group>`, a mapping with `_target_`, or an object.
+class Part(Generic[Stage]):
+    """A dataclass field that takes a stage, or a name or mapping that stands for one, and holds the stage.
 
-    An object is copied, so that fitting never changes the caller's own.
+    Its name is its group's. Anything that is no `kind` is refused.
     """
-    if isinstance(part, str):
-        part = _config(group, part)
-    if not isinstance(part, Mapping):
+
+    def __init__(self, kind: type | tuple[type, ...], default: str | None) -> None:
+        self.kind, self.default = kind, default
+
+    def __set_name__(self, owner: type, group: str) -> None:
+        self.group = group
+
+    @overload
+    def __get__(self, holder: None, owner: type) -> str | None: ...
+
+    @overload
+    def __get__(self, holder: object, owner: type) -> Stage: ...
+
+    def __get__(self, holder: object, owner: type) -> Stage | str | None:
+        return self.default if holder is None else vars(holder)[self.group]
+
+    def __set__(self, holder: object, part: Stage | Description) -> None:
+        stage = build(self.group, part) if isinstance(part, str | Mapping) else part
+        if isinstance(stage, type) or not isinstance(stage, self.kind):
+            raise HtsdlError(
+                f"{self.group} must be a name, a mapping with a name and options, or an object of that stage, "
+                f"not {stage!r}. {choices('', names(self.group))}"
+            )
+        vars(holder)[self.group] = stage
+
+
+@runtime_checkable
+class Learning(Protocol):
+    """The least that an object needs to stand as one of the four stages."""
+
+    fit: Callable[..., object]
+
+
+def build(group: str, part: Description | object) -> Any:
+    """The stage that `part` stands for: a name in `conf/<group>`, a mapping, or an object.
+
+    A mapping holds options, beside either such a `name` or a `_target_`. An object is copied, so that fitting never
+    changes the caller's own.
+    """
+    if not isinstance(part, str | Mapping):
         return copy.deepcopy(part)
-    if "_target_" not in part:
-        raise HtsdlError(
-            f"The {group} {dict(part)!r} has no _target_. Give a name instead. {choices('', names(group))}"
-        )
-    return _instantiate(group, part)
+    return _instantiate(group, _resolved(group, group, part))
+
+
+def _resolved(group: str, key: str, part: Description, inherited: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """`part` with a `_target_`: its options laid over the config that it names, or else over the `inherited` one."""
+    options: dict[str, Any] = {"name": part} if isinstance(part, str) else dict(part)
+    if "_target_" in options:
+        return options
+    if "name" in options:
+        check_choice(group, options["name"], names(group))
+        inherited = _config(group, options.pop("name"))
+    if inherited is None:
+        raise HtsdlError(f"The {key} {options!r} has no name and no _target_. Add a name. {choices('', names(group))}")
+    for name, value in options.items():
+        inner = inherited.get(name)
+        if isinstance(inner, Mapping) and "_target_" in inner and isinstance(value, str | Mapping):
+            options[name] = _resolved(group, f"{key}.{name}", value, inner)
+    return {**inherited, **options}
 
 
 @cache
@@ -71,11 +125,11 @@ def _config(group: str, name: str) -> dict[str, Any]:
 
 
 def _instantiate(key: str, node: Any) -> Any:
-    if isinstance(node, Sequence) and not isinstance(node, str):
+    if isinstance(node, Sequence) and not isinstance(node, str | bytes):
         items = [_instantiate(key, item) for item in node]
         return tuple(items) if isinstance(node, tuple) else items
     if not isinstance(node, Mapping):
-        return node
+        return copy.deepcopy(node)
     options = {name: _instantiate(f"{key}.{name}", value) for name, value in node.items() if name != "_target_"}
     if "_target_" not in node:
         return options
@@ -83,7 +137,7 @@ def _instantiate(key: str, node: Any) -> Any:
     if (known := _options(target)) is not None:
         for name, value in options.items():
             if name not in known:
-                remedy = choices(name, known) if known else f"This {key} has no options."
+                remedy = choices(str(name), known) if known else f"This {key} has no options."
                 raise HtsdlError(f"There is no key {key}.{name}. {remedy}")
             check_type(f"{key}.{name}", value, known[name])
     return target(**options)

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from types import NoneType
+from typing import Protocol
 
 from htsdl.adapting.cluster_means import cluster_means
 from htsdl.adapting.defaults import complete
-from htsdl.clustering.protocol import Clustering
+from htsdl.adapting.protocol import Adapter
+from htsdl.clustering.protocol import Clusterer, Clustering
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
-from htsdl.forecasting.protocol import BaseForecast
+from htsdl.forecasting.by_span import for_span
+from htsdl.forecasting.protocol import BaseForecast, Forecaster
 from htsdl.forecasting.validation import Validation
 from htsdl.hierarchy.temporal import spans_of
 from htsdl.intervals.protocol import Intervals
@@ -23,40 +27,56 @@ from htsdl.options import check_count
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.in_sample import InSample, in_sample
 from htsdl.pipeline.overrides import read_overrides, scenario
-from htsdl.pipeline.parts import build
+from htsdl.pipeline.parts import Description, Learning, Part, build
 from htsdl.pipeline.records import describe, record_objective
-from htsdl.pipeline.temporal.forecast import TemporalForecast
 from htsdl.pipeline.temporal.models import SpanModels
-from htsdl.reconciliation.protocol import Evidence, Reconciliation
+from htsdl.reconciliation.protocol import Evidence, Reconciler, Reconciliation, method_of
 from htsdl.runtime.ranks import on_every_rank
-from htsdl.runtime.settings import Runtime
+from htsdl.runtime.settings import Logger, Runtime, Trainer
 from htsdl.saving import store
 from htsdl.saving.retired import Retired, renew
 from htsdl.saving.retired_panels import as_once_read
 from htsdl.training.journal import open_journal
 
-_PARTS = ("clusterer", "forecaster", "adapter", "reconciler", "trainer", "logger")
+_PARTS = ("clusterer", "forecaster", "adapter", "reconciler", "trainer", "logger", "end_to_end")
+_STAGE = (Learning, Retired)
+
+
+class Joint(Protocol):
+    """A way of training the stages together."""
+
+    def fit(
+        self,
+        panel: Panel,
+        horizon: int,
+        clusterer: Clusterer,
+        forecaster: Forecaster,
+        reconciler: Reconciler,
+        runtime: Runtime,
+    ) -> tuple[Adapter, Reconciler]:
+        """Train `clusterer` and `forecaster` in place, and return the adapter and reconciler that go with them."""
 
 
 @dataclass(eq=False, repr=False)
 class Pipeline:
-    """Forecasts `horizon` steps for every node. Each part is an object, or the name of its config.
+    """Forecasts `horizon` steps for every node. Each part is an object, the name of its config, or a mapping
+    of that name and options, such as `{"name": "deepar", "context": 28}`.
 
     `workdir` is a folder for a network's checkpoints and logs. `end_to_end` (`crps` or `squared_error`) trains
     the stages together.
     """
 
     horizon: int
-    clusterer: Any = "multilevel"
-    forecaster: Any = "blend"
-    adapter: Any = "finetune"
-    reconciler: Any = "mint_robust"
-    trainer: Any = "auto"
-    logger: Any = "csv"
+    clusterer: Part[Clusterer] = Part(_STAGE, "multilevel")
+    forecaster: Part[Forecaster] = Part(_STAGE, "blend")
+    adapter: Part[Adapter] = Part(_STAGE, "finetune")
+    reconciler: Part[Reconciler] = Part(_STAGE, "mint_robust")
+    trainer: Part[Trainer] = Part(Trainer, "auto")
+    logger: Part[Logger] = Part(Logger, "csv")
     temporal: int | Sequence[int] | None = None
     seed: int = 0
     workdir: str | None = None
-    end_to_end: Any = None
+    end_to_end: Part[Joint | None] = Part((Learning, NoneType), None)
     validation_: Validation = field(default_factory=Validation, init=False)
     intervals_: Intervals = field(default_factory=Calibrated, init=False)
     panel_: Panel | None = field(default=None, init=False)
@@ -71,9 +91,9 @@ class Pipeline:
             spans = spans_of(self.temporal)
             self.temporal = spans[0] if isinstance(self.temporal, Integral) else sorted(spans)
         for group in _PARTS:
-            setattr(self, group, build(group, getattr(self, group)))
+            # Fitting must never change the caller's own objects.
+            setattr(self, group, deepcopy(getattr(self, group)))
         complete(self.clusterer, self.forecaster, self.adapter)
-        self.end_to_end = build("end_to_end", self.end_to_end)
 
     @property
     def runtime(self) -> Runtime:
@@ -90,12 +110,11 @@ class Pipeline:
         placed, runtime = self._placed(panel).to(self.trainer.device()), self.runtime
         placed.check_horizon(self.horizon)
         if self.temporal is not None:
-            self.spans_ = SpanModels.of(self, placed)
+            self.spans_ = span_models(self, placed)
             self._forecast, self.panel_ = self.spans_.fit(placed, runtime), panel
             self.clusterer = self.spans_.models[-1].clusterer
             return self
-        if hasattr(self.reconciler, "check"):
-            self.reconciler.check(placed.hierarchy, self.horizon)
+        method_of(self.reconciler).check(placed.hierarchy, self.horizon)
         if placed.covariates:
             # A covariate that stops short of the horizon is refused before anything is trained.
             placed.covariate_values(placed.length + self.horizon)
@@ -115,7 +134,7 @@ class Pipeline:
         self.panel_ = panel
         return self
 
-    def predict(self, panel: Panel | None = None, overrides: Any = None, smooth: bool | None = None) -> Forecast:
+    def predict(self, panel: Panel | None = None, overrides: object = None, smooth: bool | None = None) -> Forecast:
         """Forecast from the end of the fitted panel, or of a newer one, without refitting.
 
         `overrides` is a path or a data frame that pins nodes at dates. With `smooth` they bend earlier dates too.
@@ -123,22 +142,24 @@ class Pipeline:
         if overrides is not None:
             source = self._placed(self._fitted_panel() if panel is None else panel)
             pins = read_overrides(overrides, source, self.horizon)
-            moved = scenario(self.predict(panel), pins, self._across, smooth, source.nonnegative, self.seed)
-            return moved.summed_again() if isinstance(moved, TemporalForecast) else moved
+            return scenario(
+                self.predict(panel), pins, self._across, smooth, source.nonnegative, self.seed
+            ).summed_again()
         if panel is not None:
             return self._predict(panel)
         if self._forecast is None:
             self._forecast = self._predict(self._fitted_panel())
         return self._forecast
 
-    def reconciled(self, reconciler: Any) -> Forecast:
+    def reconciled(self, reconciler: Reconciler | Description) -> Forecast:
         """The fitted panel's base forecasts under another reconciler, with no other stage refitted."""
         forecast, panel = self.predict(), self._placed(self._fitted_panel())
-        reconciler = build("reconciler", reconciler)
+        return self._reconciled(forecast, panel, build("reconciler", reconciler))
+
+    def _reconciled(self, forecast: Forecast, panel: Panel, reconciler: Reconciler) -> Forecast:
         if self.spans_ is not None:
             return self.spans_.reconciled(reconciler, panel, self.runtime)
-        if hasattr(reconciler, "check"):
-            reconciler.check(panel.hierarchy, self.horizon)
+        method_of(reconciler).check(panel.hierarchy, self.horizon)
         evidence = Evidence.of(forecast.base, panel.values, reconciler)
         reconciliation = reconciler.fit(panel.hierarchy, evidence, self.runtime)
         return self._assemble(panel, forecast.clustering, forecast.base, evidence, reconciliation)
@@ -180,7 +201,7 @@ class Pipeline:
         return Forecast(hierarchy, dates, mean, base, clustering, distribution, panel=panel)
 
     @property
-    def _across(self) -> Any:
+    def _across(self) -> Reconciler:
         """The reconciler that acts across nodes."""
         return self.reconciler if self.spans_ is None else self.spans_.across
 
@@ -206,6 +227,21 @@ def load(path: str | Path) -> Pipeline:
     # The folder belongs to the run that saved the model, perhaps on another machine.
     pipeline.workdir = None
     return pipeline
+
+
+def span_models(pipeline: Pipeline, panel: Panel) -> SpanModels:
+    """Unfitted copies of the stages of a temporal `pipeline`, one for each span."""
+    if pipeline.end_to_end is not None:
+        raise HtsdlError("end_to_end trains the stages of one span together, so it cannot be used with temporal.")
+
+    def model(span: int, position: int, horizon: int) -> Pipeline:
+        workdir = pipeline.workdir and str(Path(pipeline.workdir, f"span-{span}"))
+        forecaster = for_span(pipeline.forecaster, position)
+        return replace(
+            pipeline, horizon=horizon, forecaster=forecaster, reconciler="none", temporal=None, workdir=workdir
+        )
+
+    return SpanModels.of(panel, spans_of(pipeline.temporal), pipeline.horizon, pipeline.reconciler, model)
 
 
 def _check_alike(panel: Panel, fitted: Panel) -> None:

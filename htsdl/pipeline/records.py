@@ -1,6 +1,6 @@
 """What a pipeline tells its logger."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from itertools import chain
 from typing import Any
@@ -18,7 +18,7 @@ def describe(part: Any) -> Any:
         return {"class": type(part).__name__, **options}
     if isinstance(part, Mapping):
         return {str(key): describe(item) for key, item in part.items()}
-    if isinstance(part, list | tuple):
+    if isinstance(part, Sequence) and not isinstance(part, str):
         return [describe(item) for item in part]
     return part if part is None or isinstance(part, bool | int | float | str) else type(part).__name__
 

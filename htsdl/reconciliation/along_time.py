@@ -11,7 +11,6 @@ import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,12 +18,11 @@ from torch import Tensor
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts
 from htsdl.hierarchy.hierarchy import Hierarchy
-from htsdl.hierarchy.temporal import TemporalHierarchies
-from htsdl.reconciliation.bottom_up import BottomUp, Unreconciled
+from htsdl.hierarchy.temporal import TemporalHierarchies, span_name
+from htsdl.reconciliation.bottom_up import BottomUp
 from htsdl.reconciliation.folds import folds
-from htsdl.reconciliation.fused.sparse_fused import SparseFused
 from htsdl.reconciliation.minimum_trace import SampleMinT
-from htsdl.reconciliation.protocol import Evidence, Reconciliation
+from htsdl.reconciliation.protocol import Evidence, Reconciler, Reconciliation, method_of
 from htsdl.reconciliation.sampling.samples import point_forecast
 
 log = logging.getLogger(__name__)
@@ -34,38 +32,20 @@ LEAST_CYCLES = 6
 _CALIBRATION_CYCLES = 24
 
 
-def both_ways(reconciler: Any, hierarchy: Hierarchy, spans: tuple[int, ...]) -> tuple[Any, Any]:
+def both_ways(reconciler: Reconciler, hierarchy: Hierarchy, spans: tuple[int, ...]) -> tuple[Reconciler, Reconciler]:
     """Copies of `reconciler` to use along time and across nodes. The first gets the levels named `span_K`."""
     along, across = copy.deepcopy(reconciler), copy.deepcopy(reconciler)
-    if isinstance(reconciler, SparseFused):
+    if (method := method_of(reconciler)).sparse:
         return along, BottomUp()
-    names = [f"span_{span}" for span in spans]
-    if (fixed := list(getattr(reconciler, "fixed", ()))) and (hierarchy.n_upper or not set(fixed) <= set(names)):
+    names = [span_name(span) for span in spans]
+    if (fixed := list(method.fixed)) and (hierarchy.n_upper or not set(fixed) <= set(names)):
         raise HtsdlError(
             f"With temporal, only a span of independent series can be fixed, such as {names[0]}, not {fixed}: a node's "
             "own forecasts at several spans disagree. Leave reconciler.fixed out, or pin values with overrides."
         )
-    for part, in_time in ((along, True), (across, False)):
-        for option in ("level", "path", "types"):
-            value = getattr(reconciler, option, None)
-            if isinstance(value, Mapping):
-                setattr(part, option, {key: kind for key, kind in value.items() if (key in names) == in_time})
-            elif isinstance(value, list | tuple):
-                setattr(part, option, [name for name in value if (name in names) == in_time] or None)
-            elif value is not None and (value in names) != in_time:
-                setattr(part, option, None)
-    if hasattr(along, "path") and along.path is None:
-        along.path = [f"span_{span}" for span in _nested(spans, getattr(along, "level", None))]
-    return along, across if hierarchy.n_upper or isinstance(across, Unreconciled) else BottomUp()
-
-
-def _nested(spans: tuple[int, ...], through: str | None) -> list[int]:
-    """A chain of spans that each divide the one before, by way of the level `through`."""
-    middle, chain = int(through.removeprefix("span_")) if through else 1, [spans[0]]
-    for span in spans[1:]:
-        if chain[-1] % span == 0 and (span % middle == 0 or chain[-1] <= middle):
-            chain.append(span)
-    return chain
+    method_of(along).confine(spans, along_time=True)
+    method_of(across).confine(spans, along_time=False)
+    return along, across if hierarchy.n_upper or not method.coherent else BottomUp()
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +65,7 @@ class AlongTime:
         """The base forecasts `[node, cycle]`."""
         return self.hierarchies.join({span: base.mean for span, base in self.bases.items()})
 
-    def evidence(self, reconciler: Any) -> Evidence:
+    def evidence(self, reconciler: Reconciler) -> Evidence:
         """Columns of the history and the residuals are cycles."""
         known = self._evidence
         blocks = self.hierarchies.hierarchy.n_nodes // len(self.hierarchies.ids)
@@ -96,7 +76,7 @@ class AlongTime:
                 blocks,
             )
             return replace(known, residuals=known.residuals * torch.nan)
-        if getattr(reconciler, "needs_step_covariance", False) and known.deviation is not None:
+        if method_of(reconciler).needs_step_covariance and known.deviation is not None:
             return replace(known, step_covariance=torch.diag_embed(known.deviation.square()))
         return known
 
@@ -127,7 +107,7 @@ class AlongTime:
         given = self.mean if mean is None else mean
         return self.hierarchies.split(point_forecast(reconciliation, self.hierarchies.hierarchy, given, floor))
 
-    def reconciled_past(self, reconciler: Any, evidence: Evidence, floor: bool) -> dict[int, PastForecasts]:
+    def reconciled_past(self, reconciler: Reconciler, evidence: Evidence, floor: bool) -> dict[int, PastForecasts]:
         """The latest past forecasts of each span, each reconciled by weights that have not seen its errors."""
         if evidence.past is None or evidence.residuals is None:
             return {}

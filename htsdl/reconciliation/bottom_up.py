@@ -46,6 +46,7 @@ class Unreconciled(Unlearned):
     """The base forecasts as they are, for comparison. They need not add up."""
 
     nonnegative: bool = False
+    coherent = False
 
     def prepare(self, hierarchy: Hierarchy, evidence: Evidence) -> Reconciliation:
         return Identity(self.nonnegative)

@@ -1,7 +1,8 @@
 """What every reconciler takes and gives."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import ClassVar, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -28,9 +29,9 @@ class Evidence:
     past: PastForecasts | None = None
 
     @classmethod
-    def of(cls, base: BaseForecast, history: Tensor, reconciler: object) -> "Evidence":
+    def of(cls, base: BaseForecast, history: Tensor, reconciler: "Reconciler") -> "Evidence":
         """What a forecaster knows. The covariance across steps is large, so only a reconciler that asks gets it."""
-        steps = base.step_covariance() if getattr(reconciler, "needs_step_covariance", False) else None
+        steps = base.step_covariance() if method_of(reconciler).needs_step_covariance else None
         return cls(base.residuals, history, step_covariance=steps, deviation=base.deviation, past=base.past)
 
     @property
@@ -60,11 +61,48 @@ class Propagating(Protocol):
         """The reconciled errors `[..., node, step]` that follow from errors around the forecasts `base`."""
 
 
-class Unlearned:
+class Method:
+    """A reconciler with all that the pipeline may ask of one, and the usual answers.
+
+    `needs_step_covariance` asks for that part of the evidence. The forecasts of a `coherent` method add up. One that
+    is `sparse` adjusts only some of the finest span's forecasts, along time.
+    """
+
+    needs_step_covariance: ClassVar[bool] = False
+    coherent: ClassVar[bool] = True
+    sparse: ClassVar[bool] = False
+    nonnegative: bool = False
+    fixed: Sequence[int | str] = ()
+
+    def fit(self, hierarchy: Hierarchy, evidence: Evidence, runtime: Runtime) -> Reconciliation:
+        raise NotImplementedError
+
+    def prepare(self, hierarchy: Hierarchy, evidence: Evidence) -> Reconciliation:
+        raise NotImplementedError
+
+    def check(self, hierarchy: Hierarchy, horizon: int) -> None:
+        """Refuse what cannot work, before any forecast is made."""
+
+    def confine(self, spans: tuple[int, ...], along_time: bool) -> None:
+        """Keep only the options that name `spans`, or else only those that name nodes."""
+
+
+class Unlearned(Method):
     """The base of reconcilers that learn nothing, for which fitting is preparing."""
 
     def fit(self, hierarchy: Hierarchy, evidence: Evidence, runtime: Runtime) -> Reconciliation:
         return self.prepare(hierarchy, evidence)
 
-    def prepare(self, hierarchy: Hierarchy, evidence: Evidence) -> Reconciliation:
-        raise NotImplementedError
+
+class _Completed(Method):
+    """A user's reconciler, which need have no more than `fit` and `prepare`. What else it has is kept."""
+
+    def __init__(self, reconciler: Reconciler) -> None:
+        for name in vars(Method):
+            if not name.startswith("_") and hasattr(reconciler, name):
+                setattr(self, name, getattr(reconciler, name))
+
+
+def method_of(reconciler: Reconciler) -> Method:
+    """Any reconciler as a `Method`."""
+    return reconciler if isinstance(reconciler, Method) else _Completed(reconciler)

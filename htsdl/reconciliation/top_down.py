@@ -11,6 +11,7 @@ from torch import Tensor
 
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.hierarchy.temporal import span_name
 from htsdl.options import check_choice, check_count
 from htsdl.reconciliation.protocol import Evidence, Reconciliation, Unlearned
 
@@ -105,6 +106,17 @@ class TopDown(Unlearned):
             )
         return Disaggregation(hierarchy, roots, partial(_forecast_shares, *descent), self.nonnegative)
 
+    def confine(self, spans: tuple[int, ...], along_time: bool) -> None:
+        names = [span_name(span) for span in spans]
+        named = [self.path] if isinstance(self.path, int | str) else self.path or ()
+        self.path = [name for name in named if (name in names) == along_time] or None
+        if along_time and self.path is None:
+            self.path = [span_name(span) for span in _nested(spans, self._through(spans))]
+
+    def _through(self, spans: tuple[int, ...]) -> int:
+        """The span that a path along time must pass through."""
+        return 1
+
     def _start(self, hierarchy: Hierarchy) -> int:
         return 0
 
@@ -143,6 +155,14 @@ class MiddleOut(TopDown):
 
     level: int | str | None = None
 
+    def confine(self, spans: tuple[int, ...], along_time: bool) -> None:
+        if (self.level in [span_name(span) for span in spans]) != along_time:
+            self.level = None
+        super().confine(spans, along_time)
+
+    def _through(self, spans: tuple[int, ...]) -> int:
+        return next((span for span in spans if span_name(span) == self.level), 1)
+
     def _start(self, hierarchy: Hierarchy) -> int:
         if self.level is not None:
             return hierarchy.level_index(self.level)
@@ -153,6 +173,15 @@ class MiddleOut(TopDown):
                 f"The levels do not nest, so none is the middle. Give a level, or a path. {_remedy(hierarchy, 0)}"
             )
         return levels[(len(levels) - 1) // 2]
+
+
+def _nested(spans: tuple[int, ...], middle: int) -> list[int]:
+    """A chain of spans that each divide the one before, by way of `middle`."""
+    chain = [spans[0]]
+    for span in spans[1:]:
+        if chain[-1] % span == 0 and (span % middle == 0 or chain[-1] <= middle):
+            chain.append(span)
+    return chain
 
 
 def _nests(below: np.ndarray, above: np.ndarray) -> bool:

@@ -1,9 +1,9 @@
 """Registered dataclasses to JSON values and plain arrays, and back. Nothing else is ever instantiated."""
 
-import dataclasses
 import math
 import os
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import scipy.sparse as sp
 import torch
 
 from htsdl.errors import HtsdlError
-from htsdl.saving.registry import class_of, key_of
+from htsdl.saving.registry import UsersClassError, class_of, is_registered, key_of, path_of, saved_fields
 
 UNSET = {"kind": "unset"}
 """In place of a field that has no value until its stage is fitted."""
@@ -80,17 +80,26 @@ class Encoder:
         return self(np.array(plain, dtype=object), where)
 
     def _dataclass(self, value: Any, where: str) -> Any:
-        if (key := key_of(type(value))) is None:
+        cls = type(value)
+        if (key := key_of(cls)) is None:
             raise HtsdlError(
-                f"Cannot save {where}, which is a {type(value).__module__}.{type(value).__qualname__}. A saved model "
-                "holds only htsdl's own stages, arrays and plain values, so that loading it runs no code. "
-                "Use one of htsdl's stages, or keep this one yourself."
+                f"Cannot save {where}, which is a {path_of(cls)}. A saved model holds only registered dataclasses, "
+                "arrays and plain values (a dict's keys must be text), so that loading it runs no code. "
+                'Make a class of your own a dataclass, and put @htsdl.register("key") above it.'
             )
+        names = [field.name for field in saved_fields(cls)]
+        for name in getattr(value, "__dict__", ()):
+            if name not in names and name[0] != "_" and not isinstance(getattr(cls, name, None), cached_property):
+                raise HtsdlError(
+                    f"Cannot save {where}.{name}, since it is no field of {path_of(cls)} and would be lost. Declare it "
+                    "with field(init=False), or start its name with _ if it is a cache."
+                )
         fields = {
-            name: self(getattr(value, name), f"{where}.{name}") if hasattr(value, name) else UNSET
-            for name in (field.name for field in saved_fields(type(value)))
+            name: self(getattr(value, name), f"{where}.{name}") if hasattr(value, name) else UNSET for name in names
         }
-        return {"kind": "object", "class": key, "fields": fields}
+        return {"kind": "object", "class": key, "fields": fields} | (
+            {"source": path_of(cls)} if is_registered(key) else {}
+        )
 
 
 def decode(node: Any, arrays: Mapping[str, np.ndarray]) -> Any:
@@ -124,25 +133,29 @@ def decode(node: Any, arrays: Mapping[str, np.ndarray]) -> Any:
             index = pd.RangeIndex(index) if isinstance(index, int) else pd.Index(index)
             return pd.DataFrame(dict(decode(node["columns"], arrays)), index=index)
         case "object":
-            return _rebuild(node["class"], node["fields"], arrays)
+            return _rebuild(node, arrays)
     raise HtsdlError(f"it holds an unknown kind of value, {node['kind']!r}")
 
 
-def _rebuild(key: str, fields: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Any:
-    cls = class_of(key)
+def _rebuild(node: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Any:
+    key, fields = node["class"], node["fields"]
+    cls, users = class_of(key, node.get("source")), is_registered(key)
     is_option = {field.name: field.init for field in saved_fields(cls)}
-    if unknown := sorted(fields.keys() - is_option.keys()):
-        raise HtsdlError(f"its {key} has a field {unknown[0]!r}, which this version of htsdl does not know")
-    # Today's default need not be the value that the model was fitted with.
-    if missing := sorted(is_option.keys() - fields.keys()):
-        raise HtsdlError(f"its {key} lacks the field {missing[0]!r}, which this version of htsdl needs")
+    # Today's default need not be the value that the model was fitted with, so a missing field is an error too.
+    if differing := sorted(fields.keys() ^ is_option.keys()):
+        name, code = differing[0], path_of(cls) if users else "this version of htsdl"
+        fault = (
+            f"has a field {name!r}, which {code} does not know"
+            if name in fields
+            else f"lacks the field {name!r}, which {code} needs"
+        )
+        if users:
+            raise UsersClassError(f"its {key} {fault}. Import the class as it was then, or fit the model again")
+        raise HtsdlError(f"its {key} {fault}")
     values = {name: decode(item, arrays) for name, item in fields.items() if item != UNSET}
     instance = cls(**{name: value for name, value in values.items() if is_option[name]})
     for name, value in values.items():
-        if not is_option[name]:
+        # A user's `__post_init__` may have changed an option for a second time.
+        if users or not is_option[name]:
             object.__setattr__(instance, name, value)
     return instance
-
-
-def saved_fields(cls: type) -> list[dataclasses.Field[Any]]:
-    return [field for field in dataclasses.fields(cls) if not field.name.startswith("_")]

@@ -1,10 +1,14 @@
 """The classes that a saved model may hold.
 
 A model names each class by its key here, never by its import path, so files can move without breaking saved models,
-and loading can instantiate nothing else. A key is never changed or reused.
+and loading can instantiate nothing else but what the user has passed to `register`. A key is never changed or reused.
 """
 
+import dataclasses
+import inspect
+from collections.abc import Callable
 from pkgutil import resolve_name
+from typing import Any, TypeVar
 
 from htsdl.errors import HtsdlError
 
@@ -103,14 +107,86 @@ CLASSES = {
 }
 
 
+_PREFIX = "registered:"
+"""Keeps users' keys apart from htsdl's own, so that no later version can take one of them."""
+_registered: dict[str, type] = {}
+_keys: dict[type, str] = {}
+
+Class = TypeVar("Class", bound=type)
+
+
+class UsersClassError(HtsdlError):
+    """A model holds a user's class, whose code is absent or has changed. The message holds the remedy."""
+
+
+def register(key: str) -> Callable[[Class], Class]:
+    """A decorator that lets a dataclass of your own be saved under `key`, and loaded wherever it has been imported.
+
+    All fields are saved but those that start with `_`. They may hold plain values, tensors, arrays, data frames and
+    other registered dataclasses.
+    """
+    if not isinstance(key, str) or not key.strip():
+        raise HtsdlError(f'register takes a key, as in @htsdl.register("average"), not {key!r}.')
+
+    def keep(cls: Class) -> Class:
+        _check_restorable(cls)
+        if (holder := _registered.get(_PREFIX + key)) is not None and not _is_redefinition(cls, holder):
+            raise HtsdlError(f"The key {key!r} is taken by {path_of(holder)}. Give {path_of(cls)} another.")
+        if (earlier := key_of(cls)) not in (None, _PREFIX + key):
+            raise HtsdlError(f"{path_of(cls)} is saved as {earlier!r} already. Register a class once, or a subclass.")
+        _registered[_PREFIX + key], _keys[cls] = cls, _PREFIX + key
+        return cls
+
+    return keep
+
+
+def is_registered(key: str) -> bool:
+    """Whether `key` is a user's."""
+    return key.startswith(_PREFIX)
+
+
+def path_of(cls: type) -> str:
+    return f"{cls.__module__}.{cls.__qualname__}"
+
+
 def key_of(cls: type) -> str | None:
     """The key under which a class is saved, if it has one."""
-    path = f"{cls.__module__}.{cls.__qualname__}"
-    return next((key for key, each in CLASSES.items() if each == path), None)
+    path = path_of(cls)
+    return _keys.get(cls) or next((key for key, each in CLASSES.items() if each == path), None)
 
 
-def class_of(key: str) -> type:
+def class_of(key: str, source: str | None = None) -> type:
+    """`source` says where a user's class was defined. It is only ever shown, never imported."""
+    if key in _registered:
+        return _registered[key]
+    if is_registered(key):
+        name = key.removeprefix(_PREFIX)
+        raise UsersClassError(
+            f"it holds a class of your own, {source or name}, which has not been imported. "
+            f'Import the code with @htsdl.register("{name}") before loading the model'
+        )
     if key not in CLASSES:
         raise HtsdlError(f"it holds a {key!r}, which this version of htsdl does not know")
     module, _, name = CLASSES[key].rpartition(".")
     return resolve_name(f"{module}:{name}")
+
+
+def saved_fields(cls: type) -> list[dataclasses.Field[Any]]:
+    return [field for field in dataclasses.fields(cls) if not field.name.startswith("_")]
+
+
+def _check_restorable(cls: type) -> None:
+    if not isinstance(cls, type) or not dataclasses.is_dataclass(cls):
+        raise HtsdlError(f"Only a dataclass can be registered, not {cls!r}. Put @dataclass below @htsdl.register.")
+    options = {field.name for field in saved_fields(cls) if field.init}
+    if unsaved := sorted(options ^ inspect.signature(cls).parameters.keys()):
+        raise HtsdlError(
+            f"{path_of(cls)} could not be built again from its saved fields, because of {unsaved[0]!r}. "
+            "Make every argument a field whose name does not start with _, and give other fields init=False."
+        )
+
+
+def _is_redefinition(new: type, old: type) -> bool:
+    """As when a notebook's cell runs again, or a script is imported as well as run."""
+    modules = {new.__module__, old.__module__}
+    return new.__qualname__ == old.__qualname__ and (len(modules) == 1 or bool(modules & {"__main__", "__mp_main__"}))

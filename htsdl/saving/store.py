@@ -20,6 +20,7 @@ from htsdl.errors import HtsdlError
 from htsdl.runtime.disk import flush, locked
 from htsdl.saving.codec import Encoder, decode
 from htsdl.saving.format1.migration import upgrade
+from htsdl.saving.registry import UsersClassError
 
 FORMAT = 2
 MIGRATIONS: dict[int, Callable[[Any, dict[str, np.ndarray]], Any]] = {1: upgrade}
@@ -65,6 +66,8 @@ def load(path: str | os.PathLike[str]) -> Any:
         for older in range(version, FORMAT):
             body = MIGRATIONS[older](body, arrays)
         return decode(body, arrays)
+    except UsersClassError as error:
+        raise HtsdlError(f"Cannot load the model in {folder}: {error}.") from error
     except HtsdlError as error:
         raise HtsdlError(
             f"Cannot load the model in {folder}: {str(error).rstrip('.')}. Upgrade htsdl, or fit the model again."

@@ -173,3 +173,11 @@ def test_the_commands(table, model, tmp_path, monkeypatch, capsys):
     assert (found["q0.1"] < found["q0.9"]).all()
     np.testing.assert_allclose(found.groupby(["span", "level"])["mean"].sum(), found["mean"].sum() / 12)
     assert main(["reconcile", "base=base.csv", "temporal=12", "reconciler=ols", "out=f"]) == 1
+
+
+def test_a_period_of_one_is_said_to_have_no_coarser_span(caplog):
+    rows = pd.DataFrame({"store": "a", "ds": pd.date_range("2000", periods=12, freq="YS"), "y": range(12)})
+    panel = htsdl.read(rows, "store", "ds", "y")
+    for temporal, said in ((2, False), (1, True)):
+        htsdl.Pipeline(2, "none", "naive", "mix", temporal=temporal).fit(panel)
+        assert ("no coarser span" in caplog.text) == said

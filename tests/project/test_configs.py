@@ -3,12 +3,14 @@ from importlib import import_module, resources
 
 import pytest
 import yaml
+from hydra.utils import instantiate
 from omegaconf import OmegaConf
 
 from htsdl import Pipeline
 from htsdl.cli.config import compose, hydra_session
 from htsdl.cli.usage import COMMANDS, GROUPS
 from htsdl.pipeline import parts
+from htsdl.pipeline.records import describe
 from htsdl.saving import store
 from htsdl.saving.registry import CLASSES
 
@@ -40,6 +42,17 @@ def test_every_stage_builds_as_hydra_reads_it_and_can_be_saved(group, name, tmp_
     stage = parts.build(group, name)
     store.save(stage, tmp_path)
     assert type(store.load(tmp_path)) is type(stage)
+
+
+def test_every_stage_that_hydra_instantiates_can_be_saved(tmp_path):
+    for group in GROUPS:
+        for name in parts.names(group):
+            stage = instantiate(OmegaConf.create(parts._config(group, name)))
+            store.save(Pipeline(2, **{group: stage}), tmp_path)
+            assert describe(store.load(tmp_path)) == describe(Pipeline(2, **{group: name}))
+    kalman = instantiate(parts._config("reconciler", "kalman"), types={"total": ["top_down", "reconciled"]}, fixed=[1])
+    store.save(kalman, tmp_path)
+    assert store.load(tmp_path) == kalman
 
 
 @pytest.mark.parametrize("name", parts.names("experiment"))

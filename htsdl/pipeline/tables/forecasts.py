@@ -24,7 +24,7 @@ from htsdl.pipeline.tables.columns import find_deviation, find_history, find_mod
 from htsdl.reconciliation.inspection import adjustments
 from htsdl.reconciliation.linalg.covariance import standardise
 from htsdl.reconciliation.linalg.nonnegative import NonNegative
-from htsdl.reconciliation.protocol import Evidence
+from htsdl.reconciliation.protocol import Evidence, Reconciler, method_of
 from htsdl.reconciliation.sampling import samples
 from htsdl.runtime.settings import Runtime
 
@@ -63,8 +63,7 @@ def reconcile_tables(
     levels, device = check_quantiles(quantiles), runtime.trainer.device()
     table = read_nodes(base, **reading)
     hierarchy, models = table.hierarchy, find_models(table, target)
-    if hasattr(reconciler, "check"):
-        reconciler.check(hierarchy, len(table.dates))
+    method_of(reconciler).check(hierarchy, len(table.dates))
     errors = None if residuals is None else read_nodes(residuals, hierarchy, **reading)
     past = None if history is None else find_history(read_nodes(history, hierarchy, complete=False, **reading))
     ids = np.repeat(_given_ids(base, table, reading), len(table.dates))
@@ -110,9 +109,9 @@ def _given_ids(base: Any, table: NodeTable, reading: dict[str, Any]) -> np.ndarr
     return hierarchy.ids
 
 
-def _evidence(reconciler: Any, mean: Any, residuals: Any, history: Any, deviation: Any) -> Evidence:
+def _evidence(reconciler: Reconciler, mean: Any, residuals: Any, history: Any, deviation: Any) -> Evidence:
     steps = None
-    if getattr(reconciler, "needs_step_covariance", False) and (deviation is not None or residuals is not None):
+    if method_of(reconciler).needs_step_covariance and (deviation is not None or residuals is not None):
         if deviation is None:
             deviation = standardise(residuals)[1].nan_to_num(0.0).sqrt()[:, None].expand_as(mean)
         steps = BaseForecast(mean, deviation, residuals).step_covariance()

@@ -26,7 +26,7 @@ from htsdl.reconciliation.along_time import both_ways
 from htsdl.reconciliation.bottom_up import Identity
 from htsdl.reconciliation.inspection import adjustments
 from htsdl.reconciliation.linalg.covariance import completed, standardise
-from htsdl.reconciliation.protocol import Evidence
+from htsdl.reconciliation.protocol import Evidence, Reconciler, method_of
 from htsdl.reconciliation.sampling.base_errors import BaseErrors
 from htsdl.runtime.settings import Runtime
 
@@ -109,8 +109,8 @@ def reconcile_spans(
     return ReconciledTables(hierarchy, dates, [model], *joined)
 
 
-def _evidence(reconciler: Any, hierarchy: Hierarchy, residuals: Tensor | None, steps: int) -> Evidence:
-    if residuals is None or not getattr(reconciler, "needs_step_covariance", False):
+def _evidence(reconciler: Reconciler, hierarchy: Hierarchy, residuals: Tensor | None, steps: int) -> Evidence:
+    if residuals is None or not method_of(reconciler).needs_step_covariance:
         return Evidence(residuals)
     variance = completed(standardise(residuals)[1], hierarchy)
     return Evidence(residuals, step_covariance=torch.diag_embed(variance[:, None].expand(-1, steps)))

@@ -3,32 +3,30 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from htsdl.clustering.protocol import Clusterer
 from htsdl.data.panel import Panel
 from htsdl.data.spans import at_span, covering
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.protocol import BaseForecast
 from htsdl.forecasting.validation import Validation
-from htsdl.hierarchy.temporal import TemporalHierarchies, block_sums, spans_of
+from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.hierarchy.temporal import TemporalHierarchies, block_sums
 from htsdl.intervals.protocol import Intervals, Predictive
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.temporal.forecast import SpanDistribution, TemporalForecast, first_steps
 from htsdl.progress import track
 from htsdl.reconciliation.along_time import AlongTime, both_ways
 from htsdl.reconciliation.bottom_up import Identity
-from htsdl.reconciliation.fused.sparse_fused import SparseFused
-from htsdl.reconciliation.protocol import Evidence, Reconciliation
+from htsdl.reconciliation.protocol import Evidence, Reconciler, Reconciliation, method_of
 from htsdl.reconciliation.sampling.samples import point_forecast
-from htsdl.runtime.settings import Runtime
-
-if TYPE_CHECKING:
-    from htsdl.pipeline.pipeline import Pipeline
+from htsdl.runtime.settings import Runtime, Trainer
 
 log = logging.getLogger(__name__)
 
@@ -37,36 +35,52 @@ LEAST_HISTORY = 2
 _PAST_CYCLES, _FEWEST_PAST_CYCLES, _PAST_VALUES = 56, 12, 2**24
 
 
+class SpanModel(Protocol):
+    """What is needed of the pipeline of one span."""
+
+    horizon: int
+    clusterer: Clusterer
+    trainer: Trainer
+    validation_: Validation
+    intervals_: Intervals
+
+    def fit(self, panel: Panel) -> SpanModel: ...
+
+    def predict(self, panel: Panel | None = None) -> Forecast: ...
+
+
 @dataclass(eq=False)
 class SpanModels:
     """`models` give the base forecasts of `spans`. They are reconciled `along` time, and then `across` nodes."""
 
     spans: tuple[int, ...]
     horizon: int
-    models: list[Pipeline]
-    along: Any
-    across: Any
+    models: list[SpanModel]
+    along: Reconciler
+    across: Reconciler
     _bases: dict[int, Forecast] | None = field(default=None, init=False)
 
     @classmethod
-    def of(cls, pipeline: Pipeline, panel: Panel) -> SpanModels:
-        """Unfitted copies of the stages of `pipeline`. What cannot work on `panel` is refused."""
-        if pipeline.end_to_end is not None:
-            raise HtsdlError("end_to_end trains the stages of one span together, so it cannot be used with temporal.")
-        spans, models = spans_of(pipeline.temporal), []
+    def of(
+        cls,
+        panel: Panel,
+        spans: tuple[int, ...],
+        horizon: int,
+        reconciler: Reconciler,
+        model: Callable[[int, int, int], SpanModel],
+    ) -> SpanModels:
+        """Unfitted, from `model(span, position from the finest, horizon)`. What cannot work on `panel` is refused."""
+        if len(spans) == 1:
+            log.warning(
+                "temporal=1 has no coarser span than the data's own, so nothing is reconciled along time. "
+                "Leave temporal out, or name a span of several steps, such as temporal=2."
+            )
         _check_history(panel, spans)
-        whole = -(-pipeline.horizon // spans[0]) * spans[0]
-        for span in spans:
-            forecaster = pipeline.forecaster
-            if hasattr(forecaster, "for_span"):
-                forecaster = forecaster.for_span(spans[::-1].index(span))
-            workdir = pipeline.workdir and str(Path(pipeline.workdir, f"span-{span}"))
-            options = {"forecaster": forecaster, "reconciler": "none", "workdir": workdir}
-            models.append(replace(pipeline, horizon=whole // span, temporal=None, **options))
-        along, across = both_ways(pipeline.reconciler, panel.hierarchy, spans)
-        if hasattr(across, "check"):
-            across.check(panel.hierarchy, whole)
-        return cls(spans, pipeline.horizon, models, along, across)
+        whole = -(-horizon // spans[0]) * spans[0]
+        models = [model(span, spans[::-1].index(span), whole // span) for span in spans]
+        along, across = both_ways(reconciler, panel.hierarchy, spans)
+        method_of(across).check(panel.hierarchy, whole)
+        return cls(spans, horizon, models, along, across)
 
     def fit(self, panel: Panel, runtime: Runtime) -> TemporalForecast:
         if self.horizon != (whole := self.models[-1].horizon):
@@ -84,7 +98,7 @@ class SpanModels:
         _check_history(panel, self.spans)
         return self._reconcile(panel, self.base_forecasts(panel, runtime), runtime, learn=False)
 
-    def reconciled(self, reconciler: Any, panel: Panel, runtime: Runtime) -> TemporalForecast:
+    def reconciled(self, reconciler: Reconciler, panel: Panel, runtime: Runtime) -> TemporalForecast:
         """The base forecasts of the fitted `panel` under another reconciler."""
         self._bases = self._bases or self.base_forecasts(panel, runtime)
         along, across = both_ways(reconciler, panel.hierarchy, self.spans)
@@ -105,10 +119,10 @@ class SpanModels:
         return forecasts
 
     def _reconcile(self, panel: Panel, bases: dict[int, Forecast], runtime: Runtime, learn: bool) -> TemporalForecast:
-        def prepared(reconciler: Any, *given: Any) -> Reconciliation:
-            return reconciler.fit(*given, runtime) if learn else reconciler.prepare(*given)
+        def prepared(reconciler: Reconciler, nodes: Hierarchy, evidence: Evidence) -> Reconciliation:
+            return reconciler.fit(nodes, evidence, runtime) if learn else reconciler.prepare(nodes, evidence)
 
-        hierarchy, floor, sparse = panel.hierarchy, panel.nonnegative, isinstance(self.along, SparseFused)
+        hierarchy, floor, sparse = panel.hierarchy, panel.nonnegative, method_of(self.along).sparse
         rows = slice(hierarchy.n_upper if sparse else 0, None)
         hierarchies = TemporalHierarchies(self.spans, hierarchy.ids[rows])
         time = AlongTime(hierarchies, {span: bases[span].base.select(rows) for span in bases}, panel.values[rows])
@@ -124,7 +138,7 @@ class SpanModels:
         across = prepared(self.across, hierarchy, evidence)
         intervals = self.models[-1].intervals_
         means[1], finest = intervals.predict(hierarchy, across, base, evidence, floor, runtime.seed)
-        if not isinstance(across, Identity):
+        if method_of(self.across).coherent:
             means = {span: block_sums(means[1], span) for span in self.spans}
             if base.past is not None:
                 known = base.past.mean.isfinite()

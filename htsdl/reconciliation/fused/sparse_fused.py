@@ -15,7 +15,7 @@ from htsdl.reconciliation.block_shrinkage import BlockMinT
 from htsdl.reconciliation.folds import folds
 from htsdl.reconciliation.fused.lasso import fused_lasso
 from htsdl.reconciliation.fused.problems import Layout, Problems
-from htsdl.reconciliation.protocol import Evidence, Reconciliation
+from htsdl.reconciliation.protocol import Evidence, Method, Reconciliation
 from htsdl.runtime.settings import Runtime
 
 log = logging.getLogger(__name__)
@@ -28,7 +28,7 @@ _CHUNK_CELLS = 2**21
 
 
 @dataclass
-class SparseFused:
+class SparseFused(Method):
     """The bottom forecasts `b` of the base forecasts `y` move by the `x` that minimises
 
         (y - S b - S x)' W^-1 (y - S b - S x)
@@ -51,6 +51,7 @@ class SparseFused:
     within: float | None = None
     ids_: np.ndarray | None = field(default=None, init=False)
     penalties_: Tensor | None = field(default=None, init=False)
+    sparse = True
 
     def __post_init__(self) -> None:
         for name in ("lasso", "fusion"):

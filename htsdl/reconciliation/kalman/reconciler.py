@@ -14,6 +14,7 @@ from torch import Tensor
 
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.hierarchy.temporal import span_name
 from htsdl.options import check_choice, check_count
 from htsdl.reconciliation.kalman.held import floor_holding, implied
 from htsdl.reconciliation.kalman.system import Block, Constraints, KalmanSystem, check_size
@@ -52,7 +53,8 @@ class Kalman(Unlearned):
         if not isinstance(self.types, Mapping):
             raise HtsdlError(f"types must map levels or nodes to types, as in {{total: top_down}}, not {self.types!r}.")
         self.types = {
-            str(name): list(kind) if isinstance(kind, list | tuple) else kind for name, kind in self.types.items()
+            str(name): list(kind) if isinstance(kind, Sequence) and not isinstance(kind, str) else kind
+            for name, kind in self.types.items()
         }
         for kinds in ([self.default], *self.types.values()):
             for kind in kinds if isinstance(kinds, list) else [kinds]:
@@ -66,6 +68,10 @@ class Kalman(Unlearned):
         owners, owner = np.unique(hierarchy.owner[node], return_inverse=True)
         counts = np.bincount(owner * horizon + step, minlength=max(len(owners), 1) * horizon)
         check_size(len(owners), int(counts.reshape(-1, horizon).max(0).sum()), self.limit)
+
+    def confine(self, spans: tuple[int, ...], along_time: bool) -> None:
+        names = [span_name(span) for span in spans]
+        self.types = {name: kind for name, kind in self.types.items() if (name in names) == along_time}
 
     def prepare(self, hierarchy: Hierarchy, evidence: Evidence, blocks: Sequence[Block] = ()) -> "KalmanMap":
         """`blocks` replace the covariance of the nodes that share a multivariate model."""

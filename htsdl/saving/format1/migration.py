@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from htsdl.saving.codec import UNSET, Encoder, saved_fields
-from htsdl.saving.registry import class_of
+from htsdl.saving.codec import UNSET, Encoder
+from htsdl.saving.registry import class_of, saved_fields
 
 _FROZEN = {key: f"format1_{key}" for key in ("blend", "finetune", "deepar", "lstnet", "learned_adapter")}
 _IMPLIED: dict[str, dict[str, Any]] = {
