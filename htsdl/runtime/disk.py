@@ -1,14 +1,35 @@
-"""What atomic writes are made of: locks, flushes and swaps."""
+"""Atomic writes, and what they are made of: locks, flushes and swaps."""
 
 import ctypes
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 if sys.platform != "win32":
     import fcntl
+
+_PARTIAL = ".htsdl-partial"
+
+
+def write_whole(folder: Path, name: str | Callable[[Path], str], write: Callable[[BinaryIO], object]) -> str:
+    """Have `write` fill a file that then takes its place in one step, so that a kill leaves the old one or the new.
+
+    `name` may be a function of the finished file, and is returned. One writer at a time may use a folder.
+    """
+    partial = folder / _PARTIAL
+    try:
+        with partial.open("wb") as file:
+            write(file)
+        flush(partial)
+        name = name(partial) if callable(name) else name
+        partial.replace(folder / name)
+        flush(folder)
+    finally:
+        partial.unlink(missing_ok=True)
+    return name
 
 
 @contextmanager

@@ -1,15 +1,18 @@
-"""A 64-byte vector type for Numba, with one pair of series in each lane.
+"""A 64-byte vector type for Numba, with one series, or one pair of them, in each lane.
 
 Left to itself LLVM vectorises such loops at half the width of AVX-512, if at all, and rounds differently in its scalar
-remainders. Explicit vectors are split to fit whatever unit the machine has, and treat every lane alike, so a pair's
-result does not depend on its neighbours. Memory is reached through raw pointers, counted in vectors.
+remainders. Explicit vectors are split to fit whatever unit the machine has, and treat every lane alike, so a lane's
+result does not depend on its neighbours. Memory is counted in vectors, and reached through aligned pointers (`load`
+and `store`) or through arrays whose last axis is the lanes (`get` and `put`). A plain number stands for itself in every
+lane.
 
-Numba's cache does not notice a change here: touch `cpu_kernel.py` after one.
+Numba's cache does not notice a change here: touch each `cpu_kernel.py` after one.
 """
 
 import math
 import operator
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -19,6 +22,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 VECTOR_BYTES = 64
+DOUBLE_LANES = VECTOR_BYTES // 8
 
 # Callers leave out the first parameter of an intrinsic, which its declared type does not allow for.
 _intrinsic: Any = intrinsic
@@ -66,6 +70,11 @@ class _Emitter:
     def integer(self, value: int) -> Any:
         return ir.Constant(self.integers, [value] * self.count)
 
+    def repeated(self, number: Any) -> Any:
+        index = ir.IntType(32)
+        first = self.builder.insert_element(self.floats(ir.Undefined), number, index(0))
+        return self.builder.shuffle_vector(first, first, ir.VectorType(index, self.count)(None))
+
     def call(self, name: str, *arguments: Any) -> Any:
         signature = ir.FunctionType(self.floats, [argument.type for argument in arguments])
         return self.builder.call(cgutils.get_or_insert_function(self.builder.module, signature, name), arguments)
@@ -102,19 +111,30 @@ def _lanewise(emit: Callable[..., Any], function: Any = None) -> Any:
     """Make `function`, by default `emit` itself, callable on vectors in compiled code, as `emit` writes it."""
     function = function or emit
 
-    def typer(a: Any, b: Any = None, c: Any = None) -> Any:
-        return a if isinstance(a, Lanes) and all(other in (a, None) for other in (b, c)) else None
+    def typer(a: Any, b: Any = None, c: Any = None, d: Any = None) -> Any:
+        kinds = {kind for kind in (a, b, c, d) if kind is not None and not isinstance(kind, types.Float)}
+        return kind if len(kinds) == 1 and isinstance(kind := kinds.pop(), Lanes) else None
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return emit(_Emitter(context, builder, signature.return_type), *arguments)
+        lanes = signature.return_type
+        out = _Emitter(context, builder, lanes)
+        vectors = [
+            value if kind == lanes else out.repeated(context.cast(builder, value, kind, lanes.dtype))
+            for kind, value in zip(signature.args, arguments)
+        ]
+        return emit(out, *vectors)
 
     type_callable(function)(lambda context: typer)
-    lower_builtin(function, *[Lanes] * (emit.__code__.co_argcount - 1))(lower)
+    for kinds in product((Lanes, types.Float), repeat=emit.__code__.co_argcount - 1):
+        if Lanes in kinds:
+            lower_builtin(function, *kinds)(lower)
     return function
 
 
 _lanewise(lambda out, a, b: out.builder.fadd(a, b), operator.add)
+_lanewise(lambda out, a, b: out.builder.fadd(a, b), operator.iadd)
 _lanewise(lambda out, a, b: out.builder.fsub(a, b), operator.sub)
+_lanewise(lambda out, a, b: out.builder.fsub(a, b), operator.isub)
 _lanewise(lambda out, a, b: out.builder.fmul(a, b), operator.mul)
 _lanewise(lambda out, a, b: out.builder.fdiv(a, b), operator.truediv)
 
@@ -129,6 +149,12 @@ def multiply_add(out: _Emitter, a: Any, b: Any, c: Any) -> Any:
 def larger(out: _Emitter, a: Any, b: Any) -> Any:
     """Return the maximum."""
     return out.larger(a, b)
+
+
+@_lanewise
+def where_above(out: _Emitter, value: Any, bound: Any, then: Any, otherwise: Any) -> Any:
+    """Return `then` in the lanes where `value > bound`, which is never so for NaN, and `otherwise` in the rest."""
+    return out.builder.select(out.builder.fcmp_ordered(">", value, bound), then, otherwise)
 
 
 @_lanewise
@@ -215,6 +241,38 @@ def store(typing: Any, pointer: Any, index: Any, lanes: Any) -> Any:
     return types.void(pointer, types.intp, lanes), lower
 
 
+def _in_array(context: Any, builder: Any, array: Any, arguments: Any) -> Any:
+    data = context.make_array(array)(context, builder, arguments[0]).data
+    return _Emitter(context, builder, Lanes(array.dtype)).vector_at(data, arguments[1])
+
+
+@_intrinsic
+def get(typing: Any, array: Any, index: Any) -> Any:
+    """Return the vector of a contiguous array at the flat `index` of all its axes but the last."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_in_array(context, builder, array, arguments), align=array.dtype.bitwidth // 8)
+
+    return Lanes(array.dtype)(array, types.intp), lower
+
+
+@_intrinsic
+def put(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Do the reverse of `get`."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _in_array(context, builder, array, arguments), align=array.dtype.bitwidth // 8)
+
+    return types.void(array, types.intp, Lanes(array.dtype)), lower
+
+
+@_intrinsic
+def zero(typing: Any) -> Any:
+    """Return float64 zeros."""
+    lanes = Lanes(types.float64)
+    return lanes(), lambda context, builder, *_: _Emitter(context, builder, lanes).real(0)
+
+
 @_intrinsic
 def pack_block(typing: Any, packed: Any, flat: Any, starts: Any, index: Any) -> Any:
     """Set lane k of the vectors from `index` on to `flat[starts[k] + index:]`, for as many vectors as lanes."""
@@ -276,9 +334,7 @@ def filled(typing: Any, pointer: Any, value: Any) -> Any:
     lanes = Lanes(pointer.dtype)
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        index = ir.IntType(32)
-        first = builder.insert_element(context.get_value_type(lanes)(ir.Undefined), arguments[1], index(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(index, lanes.count)(None))
+        return _Emitter(context, builder, lanes).repeated(arguments[1])
 
     return lanes(pointer, pointer.dtype), lower
 

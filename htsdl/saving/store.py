@@ -17,7 +17,7 @@ import numpy as np
 
 from htsdl import __version__
 from htsdl.errors import HtsdlError
-from htsdl.runtime.disk import flush, locked
+from htsdl.runtime.disk import locked, write_whole
 from htsdl.saving.codec import Encoder, decode
 from htsdl.saving.format1.migration import upgrade
 from htsdl.saving.registry import UsersClassError
@@ -28,7 +28,6 @@ MIGRATIONS: dict[int, Callable[[Any, dict[str, np.ndarray]], Any]] = {1: upgrade
 
 _INDEX = "model.json"
 _ARRAYS = re.compile(r"arrays-[0-9a-f]{16}\.npz")
-_PARTIAL = ".htsdl-partial"
 
 
 def save(model: Any, path: str | os.PathLike[str]) -> None:
@@ -80,22 +79,12 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 
 def _write(folder: Path, body: Any, arrays: dict[str, Any]) -> None:
-    index, partial = folder / _INDEX, folder / _PARTIAL
+    index = folder / _INDEX
     if index.exists() and not _is_ours(folder):
         raise HtsdlError(f"{index} was not written by htsdl, and saving would replace it. Name another folder.")
-    try:
-        with partial.open("wb") as file:
-            np.savez(file, **arrays)
-        flush(partial)
-        name = _arrays_name(partial)
-        partial.replace(folder / name)
-        header = {"htsdl": __version__, "format": FORMAT, "arrays": name, "checksum": _checksum(body), "model": body}
-        partial.write_text(json.dumps(header, allow_nan=False) + "\n", "utf-8")
-        flush(partial)
-        partial.replace(index)
-        flush(folder)
-    finally:
-        partial.unlink(missing_ok=True)
+    name = write_whole(folder, _arrays_name, lambda file: np.savez(file, **arrays))
+    header = {"htsdl": __version__, "format": FORMAT, "arrays": name, "checksum": _checksum(body), "model": body}
+    write_whole(folder, _INDEX, lambda file: file.write(f"{json.dumps(header, allow_nan=False)}\n".encode()))
     for stale in folder.iterdir():
         if stale.name != name and _ARRAYS.fullmatch(stale.name):
             with suppress(OSError):

@@ -7,6 +7,7 @@ import hashlib
 import inspect
 import logging
 from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ import pandas as pd
 import scipy.sparse as sp
 import torch
 
+from htsdl.runtime.disk import write_whole
 from htsdl.runtime.ranks import from_rank_zero, rank
 
 log = logging.getLogger(__name__)
@@ -30,10 +32,7 @@ class Checkpoints:
     def save(self, name: str, state: Mapping[str, Any]) -> None:
         if rank() == 0:
             self.folder.mkdir(parents=True, exist_ok=True)
-            # A kill during the write must leave the previous checkpoint whole.
-            partial = self.folder / f"{name}.partial"
-            torch.save({**state, "fingerprint": self.fingerprint}, partial)
-            partial.replace(self.folder / f"{name}.ckpt")
+            write_whole(self.folder, f"{name}.ckpt", partial(torch.save, {**state, "fingerprint": self.fingerprint}))
 
     def last(self) -> dict[str, Any] | None:
         """The state to resume from, on every rank, or None. Reading it runs no code from the file."""

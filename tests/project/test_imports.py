@@ -3,9 +3,11 @@ import csv
 import os
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import htsdl
+from htsdl.moved import MOVED
 
 PACKAGE = Path(htsdl.__file__).parent
 
@@ -29,7 +31,12 @@ LAYERS = [
     "experiments",
     "cli",
 ]
-FRAMEWORKS = {"hydra": {"cli"}, "omegaconf": {"cli"}, "pytorch_lightning": {"training", "report"}, "lightning": set()}
+FRAMEWORKS = {
+    "hydra": {"cli"},
+    "omegaconf": {"cli"},
+    "pytorch_lightning": {"runtime", "training", "report"},
+    "lightning": set(),
+}
 
 
 def imports():
@@ -51,6 +58,41 @@ def test_imports_run_one_way_and_frameworks_stay_at_the_edges():
         if (top == "htsdl" and not allowed.intersection(inner[:1])) or folder not in FRAMEWORKS.get(top, LAYERS):
             wrong.append(f"{folder}/{file} imports {name}")
     assert not wrong
+
+
+def modules():
+    """The tree of each module, by its name."""
+    paths = {path: path.relative_to(PACKAGE.parent).with_suffix("").parts for path in PACKAGE.rglob("*.py")}
+    return {
+        ".".join(parts).removesuffix(".__init__"): ast.parse(path.read_text("utf-8")) for path, parts in paths.items()
+    }
+
+
+def imported(tree, known):
+    """The `known` modules that a module imports anywhere: at its top, in a function, or for type checking alone."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names if alias.name in known)
+        elif isinstance(node, ast.ImportFrom) and node.module in known:
+            for alias in node.names:
+                if (name := f"{node.module}.{alias.name}") != "htsdl.__version__":
+                    yield name if name in known else node.module
+
+
+def test_no_import_runs_in_a_circle():
+    trees = modules()
+    graph = {name: set(imported(tree, trees)) for name, tree in trees.items()}
+    assert "htsdl.training.lightning" in graph["htsdl.training.train"]
+    TopologicalSorter(graph).prepare()
+
+
+def test_the_source_uses_todays_paths_and_leaves_format_1_to_the_loader():
+    trees = modules()
+    assert set(MOVED.values()) <= trees.keys() and not MOVED.keys() & trees.keys()
+    for name, tree in trees.items():
+        assert not list(imported(tree, MOVED)), name
+        frozen = [each for each in imported(tree, trees) if each.startswith("htsdl.saving.format1")]
+        assert not frozen or name.startswith("htsdl.saving."), name
 
 
 def loaded_by(code, folder):
