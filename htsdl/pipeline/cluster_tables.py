@@ -7,7 +7,7 @@ from htsdl.adapting.cluster_means import cluster_means
 from htsdl.clustering.protocol import Clustering
 from htsdl.data.panel import Panel
 from htsdl.hierarchy.hierarchy import Hierarchy
-from htsdl.pipeline.forecast import node_columns
+from htsdl.pipeline.node_columns import node_columns
 
 
 def members_table(hierarchy: Hierarchy, clustering: Clustering) -> pd.DataFrame:

@@ -15,8 +15,7 @@ from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.protocol import BaseForecast
 from htsdl.hierarchy.hierarchy import Hierarchy
-
-_COLUMNS = ("level", "unique_id", "ds", "span", "mean")
+from htsdl.pipeline.node_columns import node_columns
 
 
 class Spread(Protocol):
@@ -70,20 +69,6 @@ class Forecast:
     def __repr__(self) -> str:
         first, last = self.dates[[0, -1]].astype(str)
         return f"Forecast({self.hierarchy.n_nodes:,} nodes, {len(self.dates)} steps from {first} to {last})"
-
-
-def node_columns(hierarchy: Hierarchy, taken: Sequence[str] = ()) -> dict[str, np.ndarray]:
-    """The columns that name each node: its keys, `level` and `unique_id`. A key whose name is taken gets a prefix."""
-    columns = {}
-    for key in hierarchy.keys:
-        name = key
-        while name in (*_COLUMNS, *taken) or (name != key and name in hierarchy.keys):
-            name = f"key_{name}"
-        column = hierarchy.nodes[key].cat
-        columns[name] = np.array([*column.categories, None], dtype=object)[column.codes.to_numpy()]
-    columns["level"] = np.array([level.name for level in hierarchy.levels], dtype=object)[hierarchy.level_of]
-    columns["unique_id"] = hierarchy.ids
-    return columns
 
 
 def check_quantiles(quantiles: Sequence[float]) -> list[float]:

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from htsdl.hierarchy.hierarchy import Hierarchy
+
 INK, MUTED, GRID, BLUE, ORANGE, GREY = "#1c2733", "#5b6875", "#e9edf1", "#1f63c6", "#d9730d", "#aab4be"
 PALETTE = (BLUE, ORANGE, "#16917a", "#9b51c4", "#cf3f5b", "#8a7a12", "#35a5d6", "#66727e")
 FONT = "Inter, system-ui, -apple-system, 'Segoe UI', Roboto, sans-serif"
@@ -49,6 +51,11 @@ def literal(text: object, longest: int = 80) -> str:
 def shortened(text: object, longest: int) -> str:
     whole = str(text)
     return whole if len(whole) <= longest else f"{whole[: longest // 2]}…{whole[-((longest - 1) // 2) :]}"
+
+
+def node_name(hierarchy: Hierarchy, node: int) -> str:
+    keys = hierarchy.levels[hierarchy.level_of[node]].keys
+    return " · ".join(shortened(hierarchy.nodes[key].array[node], 60) for key in keys) or "Total"
 
 
 def positions(dates: pd.Index) -> np.ndarray:

@@ -9,10 +9,10 @@ import numpy as np
 
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.pipeline.backtest import BASELINE
+from htsdl.pipeline.explaining.wording import steps
 from htsdl.report.chart import shortened
 from htsdl.report.findings import Findings, Outlook
 from htsdl.report.series_charts import node_chart, recent_columns
-from htsdl.report.wording import steps
 
 MOST_NODES = 4000
 _LONGEST_KEY, _FULL_HISTORY, _MOST_SPANS = 120, 800, 4

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from htsdl.report.chart import BLUE, INK, ORANGE, PALETTE, Chart, Trace, literal, positions
+from htsdl.report.chart import BLUE, INK, ORANGE, PALETTE, Chart, Trace, literal, node_name, positions
 from htsdl.report.findings import Outlook
-from htsdl.report.wording import node_name
 
 _BAND = "rgba(31, 99, 198, 0.18)"
 _LONGEST = 2000

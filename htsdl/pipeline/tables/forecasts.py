@@ -18,7 +18,8 @@ from htsdl.data.parsing.paths import PATH
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.protocol import BaseForecast
 from htsdl.hierarchy.hierarchy import Hierarchy
-from htsdl.pipeline.forecast import check_quantiles, node_columns
+from htsdl.pipeline.forecast import check_quantiles
+from htsdl.pipeline.node_columns import node_columns
 from htsdl.pipeline.parts import build
 from htsdl.pipeline.tables.columns import find_deviation, find_history, find_models, find_residuals
 from htsdl.reconciliation.inspection import adjustments

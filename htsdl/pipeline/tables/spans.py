@@ -18,7 +18,8 @@ from htsdl.data.parsing.form import Form
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.hierarchy.temporal import TemporalHierarchies, block_sums, spans_of
-from htsdl.pipeline.forecast import check_quantiles, node_columns
+from htsdl.pipeline.forecast import check_quantiles
+from htsdl.pipeline.node_columns import node_columns
 from htsdl.pipeline.parts import build
 from htsdl.pipeline.tables.columns import find_models, find_residuals
 from htsdl.pipeline.tables.forecasts import ReconciledTables

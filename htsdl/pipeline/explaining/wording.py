@@ -1,4 +1,4 @@
-"""Numbers, dates, lengths of time and nodes in a reader's words."""
+"""Numbers, dates and lengths of time in a reader's words."""
 
 from __future__ import annotations
 
@@ -9,8 +9,6 @@ import pandas as pd
 
 from htsdl.data.calendar import Calendar, show_date
 from htsdl.data.notes import counted
-from htsdl.hierarchy.hierarchy import Hierarchy
-from htsdl.report.chart import shortened
 
 ABSENT = "–"
 _UNITS = {"s": "second", "min": "minute", "h": "hour", "D": "day", "B": "working day", "W": "week"}
@@ -48,8 +46,3 @@ def steps(count: int, calendar: Calendar) -> str:
     """`count` steps as a length of time, such as `14 days`."""
     found = re.fullmatch(r"([A-Za-z]+)(-[A-Z]+)?", str(calendar.freq))
     return counted(count, _UNITS.get(found[1], "step") if found else "step")
-
-
-def node_name(hierarchy: Hierarchy, node: int) -> str:
-    keys = hierarchy.levels[hierarchy.level_of[node]].keys
-    return " · ".join(shortened(hierarchy.nodes[key].array[node], 60) for key in keys) or "Total"
