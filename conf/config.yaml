@@ -32,6 +32,7 @@ workdir: null  # OUT.work, for checkpoints and logs
 # forecast and predict
 overrides: null  # a table of keys, date, value and optionally sd
 smooth: null  # true lets an override bend earlier dates too
+explain: false  # explanation.csv, with each mean split into its causes
 
 # backtest
 windows: null  # three, where the history allows

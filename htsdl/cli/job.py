@@ -99,7 +99,8 @@ class Job:
     def check(self, writes: bool = True) -> None:
         check_choice("format", self.config["format"], FORMATS)
         check_count("seed", self.config["seed"], 0)
-        check_type("report", self.config["report"], bool)
+        for key in ("report", "explain"):
+            check_type(key, self.config[key], bool)
         if writes:
             check_destination(self.out, self.inputs)
 

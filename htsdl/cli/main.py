@@ -65,11 +65,11 @@ def _dispatch(arguments: Arguments) -> int:
     # Imported here, so that help and the version answer at once.
     from htsdl.cli.config import compose, hydra_session
     from htsdl.cli.job import Job
-    from htsdl.cli.overrides import translate
+    from htsdl.cli.overrides import translate, with_out
     from htsdl.cli.sweep import run_sweep
 
     sweep = "--multirun" in arguments.flags
-    overrides = [translate(word, sweep) for word in arguments.words]
+    overrides = [translate(word, sweep) for word in with_out(arguments.words, sweep)]
     if not sweep and any(word.startswith(("hydra/launcher", "hydra/sweeper")) for word in overrides):
         raise HtsdlError("A launcher or a sweeper takes effect only in a sweep. Add -m.")
     named = {word.partition("=")[0] for word in overrides}

@@ -4,9 +4,10 @@ That grammar refuses spaces, brackets and most scripts outside quotes, and evalu
 is quoted and escaped first, so that it arrives in the config as it was typed.
 """
 
+import logging
 import os
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import cache
 from importlib import resources
 from typing import Any
@@ -19,6 +20,8 @@ from hydra.errors import HydraException
 from htsdl.cli.usage import GROUPS
 from htsdl.errors import HtsdlError, choices
 
+log = logging.getLogger(__name__)
+
 INPUTS = ("base", "residuals", "data.path", "data.covariates_path", "model", "overrides")
 """The keys that name something to read, which is never written over."""
 
@@ -27,6 +30,19 @@ _COLUMNS = ("data.structure", "data.time", "data.target", "data.per", "labels")
 _SECTIONS = ("data", "study", "end_to_end", *GROUPS)
 _LITERALS = ("true", "false", "null", "inf", "nan")
 _HEX = "_hex_"
+
+
+def with_out(words: Sequence[str], sweep: bool) -> list[str]:
+    """Hydra's `hydra.run.dir` stands for `out`, where that is not given. Any other folder of Hydra's gets a warning."""
+    given = {word.lstrip("+").partition("=")[0]: word.partition("=")[2] for word in words}
+    folder, added = given.get("hydra.run.dir"), []
+    if folder and not sweep and "out" not in given and "${" not in folder:
+        added = [f"out={given.pop('hydra.run.dir')}"]
+        words = [word for word in words if not word.lstrip("+").startswith("hydra.run.dir=")]
+    for key in ("hydra.run.dir", "hydra.sweep.dir"):
+        if key in given:
+            log.warning("The results do not go into %s. Their folder is named with out=.", key)
+    return [*words, *added]
 
 
 def translate(word: str, sweep: bool) -> str:

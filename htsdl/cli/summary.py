@@ -39,6 +39,11 @@ def spans_line(forecast: Forecast) -> list[str]:
     return [forecast.summary()] if hasattr(forecast, "summary") else []
 
 
+def alerts_line(alerts: pd.DataFrame) -> list[str]:
+    counts = ", ".join(f"{count:,} {alert}" for alert, count in alerts["alert"].value_counts().items())
+    return [f"Alerts: {counts}."] if counts else []
+
+
 def show(table: pd.DataFrame) -> str:
     """A table as indented text, with names to the left and numbers to the right."""
     columns = []

@@ -1,6 +1,6 @@
 """What a forecaster can tell of how it came to the forecasts of the bottom series."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -53,3 +53,10 @@ class Account:
     covariates: dict[str, Tensor] = field(default_factory=dict)
     responses: tuple[Response, ...] = ()
     events: tuple[Events, ...] = ()
+
+    def first(self, steps: int) -> "Account":
+        """For a shorter horizon."""
+        parts, covariates = (
+            {name: part[:, :steps] for name, part in each.items()} for each in (self.parts, self.covariates)
+        )
+        return replace(self, parts=parts, covariates=covariates)

@@ -15,6 +15,8 @@ from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.protocol import BaseForecast
 from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.pipeline.explaining.alerts import alerts_table, find_alerts
+from htsdl.pipeline.explaining.explanation import Explanation
 from htsdl.pipeline.node_columns import node_columns
 
 
@@ -65,6 +67,23 @@ class Forecast:
     def summed_again(self) -> Forecast:
         """With any longer spans brought into line, after the finest has changed. A plain forecast has none."""
         return self
+
+    def explain(self) -> pd.DataFrame:
+        """One row a node and date: the keys, `unique_id`, `ds`, `mean`, and the parts that sum to it.
+
+        They are `baseline`, `season`, `holidays`, one for each covariate, `network` and `reconciliation`, in the
+        target's units. A parent's are the sums of its children's. Only the default forecaster splits its baseline.
+        """
+        return Explanation.of(self.hierarchy, self.mean, self.base, self.panel).to_frame(self.dates)
+
+    def alerts(self) -> pd.DataFrame:
+        """The nodes that a person should look at, largest first: the keys, `unique_id`, `alert` and `detail`.
+
+        `alert` is `new`, `ended`, `level_shift`, `outlier`, `unseen_driver` or `unusual_forecast`.
+        """
+        if self.panel is None:
+            raise HtsdlError("This forecast has no history of its own. Ask the whole forecast for its alerts.")
+        return alerts_table(self.hierarchy, find_alerts(self.panel, self.mean, self.base))
 
     def __repr__(self) -> str:
         first, last = self.dates[[0, -1]].astype(str)

@@ -1,8 +1,10 @@
 """The columns by which a table names its nodes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from htsdl.hierarchy.hierarchy import Hierarchy
 
@@ -21,3 +23,9 @@ def node_columns(hierarchy: Hierarchy, taken: Sequence[str] = ()) -> dict[str, n
     columns["level"] = np.array([level.name for level in hierarchy.levels], dtype=object)[hierarchy.level_of]
     columns["unique_id"] = hierarchy.ids
     return columns
+
+
+def node_table(hierarchy: Hierarchy, nodes: np.ndarray, columns: Mapping[str, ArrayLike]) -> pd.DataFrame:
+    """A row for each of `nodes`: its keys and `unique_id`, and then `columns`."""
+    names = {name: column[nodes] for name, column in node_columns(hierarchy, list(columns)).items() if name != "level"}
+    return pd.DataFrame({**names, **columns}, copy=False)

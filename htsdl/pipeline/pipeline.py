@@ -11,6 +11,8 @@ from pathlib import Path
 from types import NoneType
 from typing import Protocol
 
+import pandas as pd
+
 from htsdl.adapting.cluster_means import cluster_means
 from htsdl.adapting.defaults import complete
 from htsdl.adapting.protocol import Adapter
@@ -24,6 +26,7 @@ from htsdl.hierarchy.temporal import spans_of
 from htsdl.intervals.protocol import Intervals
 from htsdl.intervals.stage import Calibrated
 from htsdl.options import check_count
+from htsdl.pipeline.explaining.effects import effects_table
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.in_sample import InSample, in_sample
 from htsdl.pipeline.overrides import read_overrides, scenario
@@ -163,6 +166,15 @@ class Pipeline:
         evidence = Evidence.of(forecast.base, panel.values, reconciler)
         reconciliation = reconciler.fit(panel.hierarchy, evidence, self.runtime)
         return self._assemble(panel, forecast.clustering, forecast.base, evidence, reconciliation)
+
+    def effects(self) -> pd.DataFrame:
+        """What each driver does to each node: the keys, `unique_id`, `driver`, `value`, `kind` and `effect`.
+
+        `kind` is `elasticity` for a price. It is `uplift`, of which 0.5 is +50%, for a flag, for the name in `value`,
+        or for one standard deviation of a number. Only the default forecaster has effects to tell.
+        """
+        forecast = self.predict()
+        return effects_table(forecast.hierarchy, forecast.base.account)
 
     def in_sample(self) -> InSample:
         """The fitted panel's one-step fitted values, reconciled, and their accuracy."""

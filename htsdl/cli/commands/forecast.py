@@ -3,9 +3,10 @@
 import json
 
 from htsdl.cli.commands.predict import READING
+from htsdl.cli.explaining import explaining_tables
 from htsdl.cli.job import Job, Outcome
 from htsdl.cli.reporting import report
-from htsdl.cli.summary import clusters_by_level, forecast_span, spans_line, what_was_read
+from htsdl.cli.summary import alerts_line, clusters_by_level, forecast_span, spans_line, what_was_read
 from htsdl.pipeline.cluster_tables import members_table
 from htsdl.pipeline.overrides import read_overrides
 from htsdl.report.findings import Findings
@@ -17,8 +18,9 @@ def run(job: Job) -> Outcome:
     pins = job.config["overrides"] and read_overrides(job.config["overrides"], panel, pipeline.horizon)
     forecast = pipeline.fit(panel).predict(overrides=pins, smooth=job.config["smooth"])
     table = forecast.to_frame(job.config["quantiles"])
+    tables = explaining_tables(job, forecast)
     return Outcome(
-        tables={"forecast": table, "clusters": members_table(panel.hierarchy, forecast.clustering)},
+        tables={"forecast": table, "clusters": members_table(panel.hierarchy, forecast.clustering), **tables},
         files={
             "model": pipeline.save,
             f"model/{READING}": lambda path: path.write_text(json.dumps(job.data_options()), "utf-8"),
@@ -29,5 +31,6 @@ def run(job: Job) -> Outcome:
             clusters_by_level(panel, forecast.clustering),
             forecast_span(forecast.dates),
             *spans_line(forecast),
+            *alerts_line(tables["alerts"]),
         ],
     )

@@ -4,8 +4,9 @@ import json
 from pathlib import Path
 from typing import Any
 
+from htsdl.cli.explaining import explaining_tables
 from htsdl.cli.job import Job, Outcome
-from htsdl.cli.summary import forecast_span, spans_line, what_was_read
+from htsdl.cli.summary import alerts_line, forecast_span, spans_line, what_was_read
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
 from htsdl.pipeline.forecast import check_quantiles
@@ -37,9 +38,15 @@ def run(job: Job) -> Outcome:
     if config["data"]["path"] is not None:
         panel = job.read(_as_fitted(panel, folder))
     forecast = model.predict(panel, config["overrides"], config["smooth"])
+    tables = explaining_tables(job, forecast)
     return Outcome(
-        tables={"forecast": forecast.to_frame(quantiles)},
-        lines=[what_was_read(panel), forecast_span(forecast.dates), *spans_line(forecast)],
+        tables={"forecast": forecast.to_frame(quantiles), **tables},
+        lines=[
+            what_was_read(panel),
+            forecast_span(forecast.dates),
+            *spans_line(forecast),
+            *alerts_line(tables["alerts"]),
+        ],
     )
 
 

@@ -79,7 +79,8 @@ class SpanDistribution:
 def first_steps(base: BaseForecast, steps: int) -> BaseForecast:
     past = base.past and PastForecasts(base.past.origins, base.past.mean[..., :steps])
     impulse = None if base.impulse is None else base.impulse[:, :steps]
-    return BaseForecast(base.mean[:, :steps], base.deviation[:, :steps], base.residuals, past, impulse)
+    account = base.account and base.account.first(steps)
+    return BaseForecast(base.mean[:, :steps], base.deviation[:, :steps], base.residuals, past, impulse, account=account)
 
 
 def beside(forecast: Forecast, actual: Tensor, others: dict[str, dict[int, Tensor]]) -> Forecast:
