@@ -1,4 +1,4 @@
-# MinT that trusts the residuals' correlations at most halfway.
+# MinT that keeps at most half of the residuals' correlations.
 _target_: htsdl.reconciliation.robust.RobustMinT
 nonnegative: false  # the exact optimum with no negative bottom series
 fixed: []  # nodes that keep their base forecasts: ids, level names or indices

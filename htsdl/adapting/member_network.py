@@ -11,9 +11,10 @@ from torch import Tensor, nn
 from htsdl.adapting.cluster_means import ClusterMeans
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.neural.held_out import Moments, at_origins, base_forecast
-from htsdl.forecasting.neural.windows import LIMIT, N_STATIC, Layout, WindowCutter, Windows
+from htsdl.forecasting.neural.windows import N_STATIC, Layout, WindowCutter, Windows
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts
-from htsdl.training.train import seeded
+from htsdl.runtime.seeds import seeded
+from htsdl.training.weights import load_weights
 
 
 class MemberNetwork(nn.Module):
@@ -42,7 +43,7 @@ class MemberNetwork(nn.Module):
     def forward(self, windows: Windows, guide: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and deviation `[window, step]` in the data's units, as `guide` is."""
         steps, spread = guide.shape[1], windows.spread[:, None]
-        guide = (guide.nan_to_num(0.0) / windows.unit[:, None]).clamp(-LIMIT, LIMIT).float()
+        guide = windows.layout.inputs.limited(guide.nan_to_num(0.0) / windows.unit[:, None])
         past, features = windows.past[:, -self.context :], windows.features[:, self.context : self.context + steps]
         summary = self.summary(torch.cat([past, past - windows.features[:, : self.context, 0], windows.static], 1))
         hidden = self.each_step(torch.cat([guide[..., None], features], 2)) + self.steps[:steps]
@@ -50,7 +51,7 @@ class MemberNetwork(nn.Module):
         gate, correction, width = self.output(hidden).float().unbind(2)
         linear = past @ self.highway[:, :steps] + features @ self.feature_highway
         mean = windows.centre[:, None] + spread * ((0.5 + gate) * guide + linear.float() + correction)
-        return mean, spread * (nn.functional.softplus(width + 0.5) + 0.02)
+        return mean, spread * (nn.functional.softplus(width + 0.5) + windows.layout.outputs.least_scale)
 
 
 def member_windows(means: ClusterMeans, layout: Layout) -> WindowCutter:
@@ -88,7 +89,7 @@ class LearnedAdapter:
         def at(weights: dict[str, Tensor], forecasts: Tensor, origins: Sequence[int]) -> Moments:
             with seeded(0):
                 network = MemberNetwork(self.layout, self.hidden_size).to(forecasts.device)
-            network.load_state_dict(weights)
+            load_weights(network, weights)
             guide, steps = guides(means, forecasts, origins, self.layout.context), forecasts.shape[2]
             return at_origins(lambda own, k, row: network(own, guide[k, row]), cutter, origins, steps, steps + 4)
 

@@ -14,8 +14,10 @@ from htsdl.clustering.solvers.series import Divergence, Series
 from htsdl.clustering.solvers.series_space import SeriesSpace
 from htsdl.errors import HtsdlError
 from htsdl.options import check_count, check_number
+from htsdl.runtime.seeds import seeded
 from htsdl.runtime.settings import Runtime
-from htsdl.training.train import Schedule, seeded, train
+from htsdl.training.train import Schedule, train
+from htsdl.training.weights import load_weights
 
 # A band of zero allows no warping, which leaves the squared Euclidean distance.
 _EUCLIDEAN = Divergence(band=0)
@@ -37,6 +39,7 @@ class DTCR(Levelwise):
     batch_size: int = 64
     learning_rate: float = 5e-3
 
+    dilation_: int = field(init=False, default=4, repr=False)
     weights_: dict[str, Tensor] = field(init=False, default_factory=dict, repr=False)
     moments_: dict[str, tuple[float, float]] = field(init=False, default_factory=dict, repr=False)
     history_: list[tuple[int, float]] = field(init=False, default_factory=list, repr=False)
@@ -70,7 +73,7 @@ class DTCR(Levelwise):
             counts.append(self._count(self._series_space(series)))
         examples = TensorDataset(*(torch.cat(column) for column in zip(*parts)))
         with seeded(runtime.seed):
-            network = Autoencoder(self.hidden, self.kmeans_weight, counts).to(levels[0].observed.device)
+            network = Autoencoder(self.hidden, self.kmeans_weight, counts, self.dilation_).to(levels[0].observed.device)
         schedule = Schedule(self.batch_size, self.learning_rate, steps=self.steps, validate_every=20)
         self.history_ = train(network, examples, None, runtime, schedule, "dtcr").training
         self.weights_ = dict(network.state_dict())
@@ -94,8 +97,8 @@ class DTCR(Levelwise):
     @torch.no_grad()
     def _codes(self, series: Series, level: int) -> Series:
         with seeded(0):
-            network = Autoencoder(self.hidden, self.kmeans_weight, []).to(series.values.device)
-        network.load_state_dict(self.weights_)
+            network = Autoencoder(self.hidden, self.kmeans_weight, [], self.dilation_).to(series.values.device)
+        load_weights(network, self.weights_)
         chunks = zip(self._standard(series, level).split(_CHUNK_ROWS), series.lengths.split(_CHUNK_ROWS))
         return Series.whole(torch.cat([network.encode(Series(*chunk)) for chunk in chunks]))
 
@@ -109,8 +112,9 @@ class Autoencoder(nn.Module):
     k left singular vectors, held fixed within a step; `counts` gives k for each level.
     """
 
-    def __init__(self, hidden: tuple[int, ...], kmeans_weight: float, counts: list[int]) -> None:
+    def __init__(self, hidden: tuple[int, ...], kmeans_weight: float, counts: list[int], dilation: int = 4) -> None:
         super().__init__()
+        self.dilation = dilation
         self.kmeans_weight, self.counts, size = kmeans_weight, counts, 2 * sum(hidden)
         self.forwards, self.backwards = (
             nn.ModuleList(nn.GRU(a, b, batch_first=True) for a, b in zip((1, *hidden), hidden)) for _ in range(2)
@@ -126,7 +130,7 @@ class Autoencoder(nn.Module):
         for layers, values in ((self.forwards, series.values), (self.backwards, mirrored)):
             states = values[..., None]
             for depth, layer in enumerate(layers):
-                states = _dilated(layer, states, 4**depth)
+                states = _dilated(layer, states, self.dilation**depth)
                 codes.append(states[rows, last])
         return torch.cat(codes, 1)
 

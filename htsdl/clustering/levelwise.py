@@ -17,7 +17,7 @@ from htsdl.clustering.solvers.membership import memberships
 from htsdl.clustering.solvers.pruning import prune
 from htsdl.clustering.solvers.series import Divergence, Series
 from htsdl.clustering.solvers.series_space import SeriesSpace
-from htsdl.clustering.solvers.window import SCALINGS, windows
+from htsdl.clustering.solvers.window import SCALINGS, Clipping, windows
 from htsdl.data.calendar import Calendar
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
@@ -75,6 +75,7 @@ class Levelwise:
     tol: float = 0.01
     distributed: bool = True
 
+    clipping_: Clipping = field(init=False, default_factory=Clipping, repr=False)
     calendar_: Calendar | None = field(init=False, default=None, repr=False)
     length_: int = field(init=False, default=0, repr=False)
     width_: int = field(init=False, default=0, repr=False)
@@ -136,7 +137,9 @@ class Levelwise:
             if self.barycenters_[level] is None:
                 continue
             values = panel.values[panel.hierarchy.levels[level].nodes, max(stop - width, 0) : stop].detach()
-            nodes = levels[level] = Nodes(level, windows(values, width, self.scaling), ~values.isnan().all(1))
+            nodes = levels[level] = Nodes(
+                level, windows(values, width, self.scaling, self.clipping_), ~values.isnan().all(1)
+            )
             child = self.children_[level]
             if child in levels and (parents := panel.hierarchy.parents(child, level)) is not None:
                 nodes.child, nodes.parents = levels[child], torch.from_numpy(parents).to(values.device)
@@ -232,7 +235,7 @@ class Levelwise:
         rows = ((~values[:, -lag:].isnan()).sum(1) > nodes.series.lengths * nodes.observed).nonzero()[:, 0]
         means = self.barycenters_[nodes.level][:, : lag - panel.calendar.season]
         if len(rows) and means.shape[1]:
-            newcomers = windows(values[rows], means.shape[1], self.scaling)
+            newcomers = windows(values[rows], means.shape[1], self.scaling, self.clipping_)
             nodes.divergences[rows] = self.divergence.pairwise(newcomers, means)
 
 

@@ -1,6 +1,6 @@
 """The bottom-up clustering of a hierarchy's levels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -9,7 +9,8 @@ from torch import Tensor
 from htsdl.clustering.levelwise import Levelwise, Nodes
 from htsdl.clustering.solvers.lloyd import nearest
 from htsdl.clustering.solvers.measures import MeasureSpace, measures
-from htsdl.clustering.solvers.transport import SOLVERS
+from htsdl.clustering.solvers.transport import SOLVERS, Solver, settled
+from htsdl.data.panel import Panel
 from htsdl.options import check_choice, check_count
 from htsdl.runtime.settings import Runtime
 
@@ -21,16 +22,26 @@ class Multilevel(Levelwise):
     The bottom level is clustered by k-means under the soft-DTW divergence. Above it, each node is a measure over its
     children's cluster means (Eq. 4), and these are clustered under the Wasserstein distance. A centre has as many
     atoms as a node has children on average, at most `max_atoms`. `transport` names the solver: `exact`, `sinkhorn`,
-    or `auto` for the first on a CPU and the second elsewhere. The other options are those of `Levelwise`.
+    or `auto` for the first on a CPU and the second elsewhere. A fitted model keeps its solver on any device.
+    The other options are those of `Levelwise`.
     """
 
     max_atoms: int = 12
     transport: str = "auto"
+    solver_: Solver | None = field(init=False, default=None, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("clusterer.max_atoms", self.max_atoms, 1)
         check_choice("clusterer.transport", self.transport, SOLVERS)
+
+    @property
+    def _solver(self) -> Solver:
+        return self.solver_ or self.transport
+
+    def _lay_out(self, panel: Panel) -> None:
+        super()._lay_out(panel)
+        self.solver_ = settled(self.transport, panel.values.device)
 
     def _fit_level(self, nodes: Nodes, rng: np.random.Generator, runtime: Runtime) -> None:
         if nodes.child is None:
@@ -54,5 +65,5 @@ class Multilevel(Levelwise):
         masses = measures(members, nodes.parents, len(nodes.series))[rows]
         n_atoms = max(1, min(self.max_atoms, round(int(child.observed.sum()) / max(1, int(nodes.observed.sum())))))
         return MeasureSpace(
-            masses, support, self.divergence, n_atoms, self.barycenter_steps, self.transport, self._shards
+            masses, support, self.divergence, n_atoms, self.barycenter_steps, self._solver, self._shards
         )

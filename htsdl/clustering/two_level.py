@@ -86,12 +86,12 @@ class TwoLevel(Multilevel):
         cost = self.divergence.to_atoms(means, centres)
         for remaining in reversed(range(self.max_iter + 1)):
             space = self._measure_space(nodes, child, slice(None))
-            distances = wasserstein(space.masses, cost, self.transport)
+            distances = wasserstein(space.masses, cost, self._solver)
             labels = nearest(distances)
             if not remaining:
                 break
             # With its share of the plan held, this is what a child would cost its parent in each bottom cluster.
-            share = transport_plans(space.masses, cost, labels, self.transport)[space.points[parents], child.labels]
+            share = transport_plans(space.masses, cost, labels, self._solver)[space.points[parents], child.labels]
             share = share / share.sum(1, keepdim=True).clamp(min=1e-300)
             tops = labels[space.points[parents]]
             pull = sum(share[:, atom, None] * cost[tops, :, atom] for atom in range(cost.shape[2]))

@@ -16,12 +16,20 @@ from htsdl.statespace.inference import project, project_mean, restart
 from htsdl.statespace.structural import harmonics, structural
 from htsdl.statespace.system import StateSpace
 
-# Logarithms of standard deviations relative to the noise's: the steps of level, slope, season and coefficients, then
-# the first slope, season and coefficients. They start the search, and serve a series that is too short for one.
-_USUAL = (-1.0, -4.0, -4.5, -4.0, -2.5, -0.5, 0.0)
-_BOUND = 9.0
 _FEWEST_VALUES = 8
 _CHUNK_CELLS = 4_000_000
+
+
+@dataclass(frozen=True)
+class Deviations:
+    """Logarithms of standard deviations relative to the noise's, which stay within `bound`.
+
+    `usual` holds the steps of level, slope, season and coefficients, then the first slope, season and coefficients.
+    They start the search, and serve a series that is too short for one.
+    """
+
+    usual: tuple[float, ...] = (-1.0, -4.0, -4.5, -4.0, -2.5, -0.5, 0.0)
+    bound: float = 9.0
 
 
 @dataclass
@@ -42,6 +50,7 @@ class DynamicLinearModel:
     cycle_harmonics: int = 3
     window: int = 1100
     steps: int = 30
+    deviations_: Deviations = field(default_factory=Deviations, init=False, repr=False)
     ids_: list[str] = field(default_factory=list, init=False, repr=False)
     level_: Tensor | None = field(default=None, init=False, repr=False)
     parameters_: Tensor | None = field(default=None, init=False, repr=False)
@@ -56,7 +65,7 @@ class DynamicLinearModel:
     def fit(self, series: SeriesBatch, horizon: int, runtime: Runtime) -> BaseForecast:
         values, covariates, _, _ = self._prepared(_on_host(series), horizon)
         self.frequencies_ = self._frequencies(series, values.shape[1])
-        parameters = values.new_tensor(_USUAL).repeat(len(values), 1)
+        parameters = values.new_tensor(self.deviations_.usual).repeat(len(values), 1)
         varied = (values.isfinite().sum(1) >= _FEWEST_VALUES) & (values.nan_to_num(0.0) != 0).any(1)
         for rows in self._chunks(varied.nonzero()[:, 0], values.shape[1]):
 
@@ -126,7 +135,7 @@ class DynamicLinearModel:
         return chosen
 
     def _model(self, parameters: Tensor, covariates: Tensor | None) -> StateSpace:
-        variances = (2 * _BOUND * (parameters / _BOUND).tanh()).exp()
+        variances = (2 * self.deviations_.bound * (parameters / self.deviations_.bound).tanh()).exp()
         level, slope, season, coefficient, *first = variances.unbind(1)
         return structural(
             level.new_ones(1),
@@ -145,7 +154,7 @@ class DynamicLinearModel:
         if self.parameters_ is None or self.level_ is None:
             raise HtsdlError("This dynamic linear model has not been fitted. Call fit first.")
         fitted, levels = self.parameters_.cpu(), self.level_.cpu()
-        parameters = fitted.new_tensor(_USUAL).repeat(len(series.values), 1)
+        parameters = fitted.new_tensor(self.deviations_.usual).repeat(len(series.values), 1)
         for level in levels.unique():
             parameters[series.level == level] = fitted[levels == level].median(0).values
         position = torch.from_numpy(pd.Index(self.ids_).get_indexer(series.ids))

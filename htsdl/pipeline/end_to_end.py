@@ -13,14 +13,16 @@ from htsdl.clustering.protocol import Clusterer
 from htsdl.clustering.unclustered import Unclustered
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
-from htsdl.forecasting.neural.forecaster import NeuralForecaster, weights_of
+from htsdl.forecasting.neural.forecaster import NeuralForecaster
 from htsdl.forecasting.protocol import Forecaster
 from htsdl.options import check_choice, check_count, check_number
 from htsdl.pipeline.chain import Chain
 from htsdl.reconciliation.learned import Learned
 from htsdl.reconciliation.protocol import Reconciler, method_of
+from htsdl.runtime.seeds import seeded
 from htsdl.runtime.settings import Runtime
-from htsdl.training.train import Schedule, seeded, train
+from htsdl.training.train import Schedule, train
+from htsdl.training.weights import weights_of
 
 _LOSSES = ("crps", "squared_error")
 _VALIDATION_ORIGINS = 8

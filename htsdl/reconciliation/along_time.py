@@ -9,7 +9,7 @@ from __future__ import annotations
 import copy
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -27,9 +27,21 @@ from htsdl.reconciliation.sampling.samples import point_forecast
 
 log = logging.getLogger(__name__)
 
-LEAST_CYCLES = 6
-"""With fewer past errors than this, a node's variance is the forecaster's own."""
-_CALIBRATION_CYCLES = 24
+
+@dataclass(frozen=True)
+class PastCycles:
+    """The cycles from whose starts past forecasts are made: up to `most`, and as few as `fewest` to stay in `values`.
+
+    With fewer than `least_errors`, a node's variance is the forecaster's own. The latest `calibration` cycles are
+    reconciled for the intervals, in `folds` parts.
+    """
+
+    most: int = 56
+    fewest: int = 12
+    values: int = 2**24
+    least_errors: int = 6
+    calibration: int = 24
+    folds: int = 3
 
 
 def both_ways(reconciler: Reconciler, hierarchy: Hierarchy, spans: tuple[int, ...]) -> tuple[Reconciler, Reconciler]:
@@ -59,6 +71,7 @@ class AlongTime:
     hierarchies: TemporalHierarchies
     bases: Mapping[int, BaseForecast]
     history: Tensor
+    cycles: PastCycles = field(default_factory=PastCycles)
 
     @cached_property
     def mean(self) -> Tensor:
@@ -86,7 +99,7 @@ class AlongTime:
         deviation = self.hierarchies.join({span: base.deviation for span, base in self.bases.items()})
         past = self._past(history.shape[1])
         errors = history[:, -1:] * torch.nan if past is None else (past.actuals(history) - past.mean)[..., 0].T
-        residuals = errors.where(errors.isfinite().sum(1, keepdim=True) >= LEAST_CYCLES, torch.nan)
+        residuals = errors.where(errors.isfinite().sum(1, keepdim=True) >= self.cycles.least_errors, torch.nan)
         return Evidence(residuals, history, deviation=deviation, past=past)
 
     def _past(self, n_cycles: int) -> PastForecasts | None:
@@ -112,7 +125,8 @@ class AlongTime:
         if evidence.past is None or evidence.residuals is None:
             return {}
         hierarchy, period, parts = self.hierarchies.hierarchy, self.hierarchies.period, []
-        for columns, rest in folds(evidence.residuals, len(evidence.past.origins), _CALIBRATION_CYCLES, LEAST_CYCLES):
+        options = self.cycles.calibration, self.cycles.least_errors, self.cycles.folds
+        for columns, rest in folds(evidence.residuals, len(evidence.past.origins), *options):
             base = evidence.past.mean[columns]
             reconciliation = reconciler.prepare(hierarchy, replace(evidence, residuals=rest))
             parts.append(

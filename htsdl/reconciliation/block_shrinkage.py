@@ -47,7 +47,7 @@ class BlockMinT(ShrunkMinT):
             return super().covariance(hierarchy, evidence)
         unit, variance, observed = standardise(self.residuals(evidence), self.centre)
         variance = completed(variance, hierarchy, evidence.deviation)
-        drop_chance_correlations(unit, variance, observed, hierarchy)
+        drop_chance_correlations(unit, variance, observed, hierarchy, self.least_correlated_)
         owner, n_levels = hierarchy.owner, len(hierarchy.levels)
         block = owner * n_levels + hierarchy.level_of
         if (entries := int(np.square(np.bincount(block)).sum())) > _MOST_ENTRIES:

@@ -5,15 +5,13 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-_FOLDS = 3
 
-
-def folds(residuals: Tensor, available: int, wanted: int, least: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """The latest columns, counted from the end, in a few parts, each with the `residuals` `[node, time]` without it.
+def folds(residuals: Tensor, available: int, wanted: int, least: int, parts: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """The latest columns, counted from the end, in `parts`, each with the `residuals` `[node, time]` without it.
 
     A node that is left with fewer than `least` residuals has none.
     """
     count = min(available, wanted, residuals.shape[1])
-    for columns in torch.arange(-count, 0, device=residuals.device).chunk(_FOLDS):
+    for columns in torch.arange(-count, 0, device=residuals.device).chunk(parts):
         rest = residuals.index_fill(1, columns, torch.nan)
         yield columns, rest.where(rest.isfinite().sum(1, keepdim=True) >= least, torch.nan)

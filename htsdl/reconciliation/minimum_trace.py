@@ -1,8 +1,7 @@
 """Optimal combination: the reconcilers that differ only in the covariance which they assume."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -27,16 +26,16 @@ class MinimumTrace(Unlearned):
 
     nonnegative: bool = False
     fixed: Sequence[int | str] = ()
-    projection: ClassVar[type[Projection]] = Projection
 
     def covariance(self, hierarchy: Hierarchy, evidence: Evidence) -> Covariance:
         raise NotImplementedError
 
     def prepare(self, hierarchy: Hierarchy, evidence: Evidence) -> Reconciliation:
-        projection = self.projection(
-            hierarchy, self.covariance(hierarchy, evidence), hierarchy.node_indices(self.fixed)
-        )
+        projection = self._projection(hierarchy, self.covariance(hierarchy, evidence))
         return NonNegative(projection) if self.nonnegative else projection
+
+    def _projection(self, hierarchy: Hierarchy, covariance: Covariance) -> Projection:
+        return Projection(hierarchy, covariance, hierarchy.node_indices(self.fixed))
 
 
 @dataclass
@@ -87,6 +86,7 @@ class SampleMinT(VarianceWLS):
     """
 
     centre: bool = True
+    least_correlated_: int = field(default=estimators.LEAST_CORRELATED, init=False, repr=False)
 
     def covariance(self, hierarchy: Hierarchy, evidence: Evidence) -> Covariance:
         return self._shrunk(hierarchy, evidence, 0.0)
@@ -94,7 +94,9 @@ class SampleMinT(VarianceWLS):
     def _shrunk(self, hierarchy: Hierarchy, evidence: Evidence, intensity: float | None) -> Covariance:
         if evidence.covariance is not None:
             return estimators.given(evidence.covariance, hierarchy)
-        return estimators.shrunk(self.residuals(evidence), hierarchy, evidence.deviation, self.centre, intensity)
+        return estimators.shrunk(
+            self.residuals(evidence), hierarchy, evidence.deviation, self.centre, intensity, self.least_correlated_
+        )
 
 
 @dataclass

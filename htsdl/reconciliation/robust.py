@@ -1,6 +1,6 @@
-"""The default reconciler: MinT that trusts the residuals' correlations only halfway."""
+"""The default reconciler: MinT that keeps at most half of the residuals' correlations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 
@@ -10,8 +10,6 @@ from htsdl.reconciliation.linalg.covariance import Covariance
 from htsdl.reconciliation.linalg.tempered import TemperedProjection
 from htsdl.reconciliation.minimum_trace import VarianceWLS
 from htsdl.reconciliation.protocol import Evidence
-
-_LEAST_INTENSITY = 0.5
 
 
 @dataclass
@@ -24,7 +22,12 @@ class RobustMinT(VarianceWLS):
     """
 
     window: int | None = 200
-    projection = TemperedProjection
+    least_intensity_: float = field(default=0.5, init=False, repr=False)
+    least_correlated_: int = field(default=estimators.LEAST_CORRELATED, init=False, repr=False)
+    plausible_deviations_: float = field(default=4.0, init=False, repr=False)
+
+    def _projection(self, hierarchy: Hierarchy, covariance: Covariance) -> TemperedProjection:
+        return TemperedProjection(hierarchy, covariance, hierarchy.node_indices(self.fixed), self.plausible_deviations_)
 
     def covariance(self, hierarchy: Hierarchy, evidence: Evidence) -> Covariance:
         if evidence.covariance is not None:
@@ -33,9 +36,10 @@ class RobustMinT(VarianceWLS):
         if evidence.deviation is not None:
             variance = evidence.deviation[:, 0].detach().double().square()
         variance = estimators.completed(variance, hierarchy)
-        estimators.drop_chance_correlations(unit, variance, observed, hierarchy)
+        estimators.drop_chance_correlations(unit, variance, observed, hierarchy, self.least_correlated_)
         owner, count = torch.from_numpy(hierarchy.owner), observed.sum(1).double()
-        intensity = estimators.shrinkage_intensity(unit, observed, hierarchy.owner)[owner].clamp(min=_LEAST_INTENSITY)
+        intensity = estimators.shrinkage_intensity(unit, observed, hierarchy.owner)[owner]
+        intensity = intensity.clamp(min=self.least_intensity_)
         shared = (1 - intensity) * unit.any(1) * count / estimators.largest_by_owner(count, hierarchy).clamp(min=1)
         if not shared.any():
             return Covariance(variance)

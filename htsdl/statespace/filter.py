@@ -38,12 +38,13 @@ class Innovations:
     def log_likelihood(self, concentrated: bool = False) -> Tensor:
         """`[series]`: the diffuse log-likelihood; if `concentrated`, with all variances multiplied by `scale()`."""
         squares, count = self._squares()
-        spread = self.variance + self.diffuse
-        used = spread > 0
-        total = torch.where(used, spread, 1.0).log().sum((1, 2)) + math.log(2 * math.pi) * used.sum((1, 2)).to(spread)
+        variance = self.variance + self.diffuse
+        used = variance > 0
+        constant = math.log(2 * math.pi) * used.sum((1, 2)).to(variance)
+        total = torch.where(used, variance, 1.0).log().sum((1, 2)) + constant
         if concentrated:
             squares = count * (
-                1 + (squares / count.clamp(min=1)).clamp(min=torch.finfo(spread.dtype).tiny ** 0.5).log()
+                1 + (squares / count.clamp(min=1)).clamp(min=torch.finfo(variance.dtype).tiny ** 0.5).log()
             )
         return -0.5 * (total + squares)
 

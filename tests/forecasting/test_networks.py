@@ -47,7 +47,7 @@ def test_a_window_knows_nothing_after_its_origin(origin, seed):
     values = noise(3, 40, seed=seed).masked_fill(noise(3, 40, seed=seed + 1) > 1, torch.nan)
     whole, cut = (cutter(each)(torch.arange(3), torch.full((3,), origin)) for each in (values, values[:, :origin]))
     assert cut.actual.isnan().all()
-    torch.testing.assert_close(vars(whole) | {"actual": 0}, vars(cut) | {"actual": 0})
+    torch.testing.assert_close(*(vars(each) | {"actual": 0, "layout": 0} for each in (whole, cut)))
 
 
 def test_examples_list_each_window_once_and_hide_the_held_out_dates():

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from htsdl.clustering.solvers.series import Divergence, Series
-from htsdl.clustering.solvers.transport import transport_plans, wasserstein
+from htsdl.clustering.solvers.transport import Solver, transport_plans, wasserstein
 from htsdl.runtime.shards import Shards
 from htsdl.softdtw.barycenter import barycenters
 
@@ -35,7 +35,7 @@ class MeasureSpace:
         divergence: Divergence,
         n_atoms: int,
         steps: int,
-        solver: str,
+        solver: Solver,
         shards: Shards | None = None,
     ) -> None:
         self.support, self.divergence, self.shards = support, divergence, shards or Shards()

@@ -6,6 +6,7 @@ and comes within a few percent. `auto` takes the first on a CPU and the second e
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -15,11 +16,30 @@ from htsdl.clustering.solvers.transport_cpu import solve_pairs
 
 SOLVERS = ("auto", "exact", "sinkhorn")
 _CHUNK_CELLS = 1 << 23
-_BLUR = 0.02
-_ITERATIONS = 200
 
 
-def wasserstein(masses: Tensor, cost: Tensor, solver: str = "auto") -> Tensor:
+@dataclass(frozen=True)
+class Sinkhorn:
+    """`blur` is the entropy's weight, as a share of the mean cost.
+
+    The count of `iterations` is fixed, so that no pair's value depends on which others share its batch.
+    """
+
+    blur: float = 0.02
+    iterations: int = 200
+
+
+Solver = str | Sinkhorn
+
+
+def settled(solver: Solver, device: torch.device) -> Solver:
+    """`exact` or a `Sinkhorn`, whichever `solver` means on this device."""
+    if isinstance(solver, Sinkhorn):
+        return solver
+    return "exact" if solver == "exact" or (solver == "auto" and device.type == "cpu") else Sinkhorn()
+
+
+def wasserstein(masses: Tensor, cost: Tensor, solver: Solver = "auto") -> Tensor:
     """`[measure, centre]`: min over plans P of <P, cost>, where P's rows sum to the masses and its columns equally."""
     count = len(masses) * len(cost)
     pairs = torch.arange(count, device=cost.device).split(max(1, _CHUNK_CELLS // cost[0].numel()))
@@ -27,7 +47,7 @@ def wasserstein(masses: Tensor, cost: Tensor, solver: str = "auto") -> Tensor:
     return torch.cat(values).reshape(len(masses), len(cost))
 
 
-def transport_plans(masses: Tensor, cost: Tensor, labels: Tensor, solver: str = "auto") -> Tensor:
+def transport_plans(masses: Tensor, cost: Tensor, labels: Tensor, solver: Solver = "auto") -> Tensor:
     """`[measure, source, atom]`: the best plan from each measure to the centre that `labels` names."""
     rows = torch.arange(len(masses), device=cost.device).split(max(1, _CHUNK_CELLS // cost[0].numel()))
     return torch.cat([_solve(masses, cost, each, labels[each], solver, True)[1] for each in rows])
@@ -56,17 +76,22 @@ def entropic_wasserstein(masses: Tensor, cost: Tensor, blur: float, iterations: 
 
 
 def _solve(
-    masses: Tensor, cost: Tensor, rows: Tensor, centres: Tensor, solver: str, with_plans: bool
+    masses: Tensor, cost: Tensor, rows: Tensor, centres: Tensor, solver: Solver, with_plans: bool
 ) -> tuple[Tensor, Tensor]:
-    if solver == "exact" or (solver == "auto" and cost.is_cpu):
+    if not isinstance(solver := settled(solver, cost.device), Sinkhorn):
         plans = np.zeros((len(rows) if with_plans else 0, *cost.shape[1:]))
         mass, price, row, centre = (each.cpu().contiguous().numpy() for each in (masses, cost, rows, centres))
         values = solve_pairs(mass, price, row, centre, plans)
         return torch.from_numpy(values).to(cost.device), torch.from_numpy(plans).to(cost.device)
     import ot
 
-    # A fixed count of iterations, so that no pair's value depends on which others share its batch.
     relative = cost / cost.mean((1, 2), keepdim=True).clamp(min=1e-300)
-    options = {"reg": _BLUR, "max_iter": _ITERATIONS, "tol": 0.0, "method": "log_sinkhorn", "grad": "detach"}
+    options = {
+        "reg": solver.blur,
+        "max_iter": solver.iterations,
+        "tol": 0.0,
+        "method": "log_sinkhorn",
+        "grad": "detach",
+    }
     plan = ot.solve_batch(relative[centres], a=masses[rows], **options).plan
     return (plan * cost[centres]).sum((1, 2)), plan

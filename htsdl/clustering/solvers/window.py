@@ -1,5 +1,7 @@
 """From a panel's rows to the series that are compared: cropped, scaled and without holes."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
@@ -12,14 +14,25 @@ _CHUNK_CELLS = 1 << 21
 _GRID = 2.0**14
 
 
-def windows(values: Tensor, width: int, scaling: str) -> Series:
+@dataclass(frozen=True)
+class Clipping:
+    """Spikes are cut off `reach` times the central range beyond it. That range leaves one in `tail` out at each end."""
+
+    tail: int = 10
+    reach: float = 1.5
+
+
+def windows(values: Tensor, width: int, scaling: str, clipping: Clipping | None = None) -> Series:
     """The latest `width` columns of `values` `[node, time]`, each row from its first observation there.
 
     `robust` clips spikes and standardises, `standard` only standardises, `mean` divides by the mean absolute value
     and subtracts one, and `none` keeps the units. A row with no observation is flat at zero.
     """
     values = values[:, -width:] if values.shape[1] else values.new_full((len(values), 1), torch.nan)
-    parts = [_prepare(part, scaling) for part in values.split(max(1, _CHUNK_CELLS // values.shape[1]))]
+    parts = [
+        _prepare(part, scaling, clipping or Clipping())
+        for part in values.split(max(1, _CHUNK_CELLS // values.shape[1]))
+    ]
     series = Series(torch.cat([part.values for part in parts]), torch.cat([part.lengths for part in parts]))
     return series.narrowed() if scaling == "none" else series
 
@@ -32,8 +45,8 @@ def fill_holes(values: Tensor) -> Tensor:
     return torch.where(inside, interpolate(values), values.nanmean(1, keepdim=True).nan_to_num())
 
 
-def _prepare(values: Tensor, scaling: str) -> Series:
-    values = _scale(values, scaling)
+def _prepare(values: Tensor, scaling: str, clipping: Clipping) -> Series:
+    values = _scale(values, scaling, clipping)
     width = values.shape[1]
     missing = values.isnan()
     lengths = torch.full((len(values),), width, device=values.device)
@@ -46,11 +59,11 @@ def _prepare(values: Tensor, scaling: str) -> Series:
     return Series(values if scaling == "none" else ((values * _GRID).round() / _GRID).float(), lengths)
 
 
-def _scale(values: Tensor, scaling: str) -> Tensor:
+def _scale(values: Tensor, scaling: str, clipping: Clipping) -> Tensor:
     if scaling == "none":
         return values
     if scaling == "robust":
-        values = _clip_spikes(values)
+        values = _clip_spikes(values, clipping)
     size = values.abs().nanmean(1, keepdim=True)
     values = values / torch.where(size > 0, size, 1.0)
     centred = values - values.nanmean(1, keepdim=True)
@@ -60,10 +73,10 @@ def _scale(values: Tensor, scaling: str) -> Tensor:
     return centred / torch.where(spread > 1e-9, spread, torch.inf)
 
 
-def _clip_spikes(values: Tensor) -> Tensor:
-    """Clip at 1.5 times the range between the first and last deciles beyond either, where that range is not nil."""
+def _clip_spikes(values: Tensor, clipping: Clipping) -> Tensor:
+    """A row whose central range is nil is left alone."""
     last = ((~values.isnan()).sum(1, keepdim=True) - 1).clamp(min=0)
     ordered = values.sort(1).values
-    low, high = ordered.gather(1, last // 10), ordered.gather(1, last - last // 10)
-    reach = torch.where(high - low > 1e-9 * high.abs(), 1.5 * (high - low), torch.inf)
+    low, high = ordered.gather(1, last // clipping.tail), ordered.gather(1, last - last // clipping.tail)
+    reach = torch.where(high - low > 1e-9 * high.abs(), clipping.reach * (high - low), torch.inf)
     return values.clamp(low - reach, high + reach)

@@ -35,9 +35,9 @@ class DeepAR(NeuralForecaster):
     def _build(self, layout: Layout) -> Network:
         from htsdl.forecasting.neural.deepar_network import DeepARNetwork
 
-        reach, season = layout.past - layout.context, layout.season
-        seasonal = {lap * season for lap in range(1, 5)} | {season - 1, season + 1}
-        lags = sorted(lag for lag in {*range(1, 8), *seasonal} if 0 < lag <= reach)
+        reach, season, inputs = layout.past - layout.context, layout.season, layout.inputs
+        seasonal = {lap * season for lap in range(1, inputs.seasonal_lags + 1)} | {season - 1, season + 1}
+        lags = sorted(lag for lag in {*range(1, inputs.recent_lags + 1), *seasonal} if 0 < lag <= reach)
         return DeepARNetwork(layout, lags, self.hidden_size, self.layers, self.dropout)
 
     def _paths(self) -> int:

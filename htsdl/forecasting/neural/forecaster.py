@@ -19,8 +19,10 @@ from htsdl.forecasting.neural.windows import Layout, WindowCutter, WindowExample
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
 from htsdl.options import check_choice, check_count, check_number
 from htsdl.runtime.ranks import from_rank_zero
+from htsdl.runtime.seeds import seeded
 from htsdl.runtime.settings import Runtime
-from htsdl.training.train import Schedule, seeded, train
+from htsdl.training.train import Schedule, train
+from htsdl.training.weights import Weights, load_weights, weights_of
 
 if TYPE_CHECKING:
     from htsdl.forecasting.neural.network import Network
@@ -29,11 +31,8 @@ log = logging.getLogger(__name__)
 # GluonTS says this on import, about a part of it that is never used here.
 warnings.filterwarnings("ignore", "Using `json`-module", module="gluonts")
 
-Weights = dict[str, Tensor]
-
 _DISTRIBUTIONS = ("auto", "student_t", "negative_binomial")
 _VALIDATION_WINDOWS = 2048
-_RESIDUALS = 96
 # Many small launches replace series that fade, and are part of a parent's trend.
 _LEAST_LAUNCH = 0.02
 _BEGINNINGS = 30
@@ -147,11 +146,12 @@ class NeuralForecaster:
         cutter, length, device = self.cutter(series, horizon), series.values.shape[1], series.values.device
         final, held_out = (self.network(each).to(device) for each in (self.weights_, self.held_out_weights_))
         # With nothing held out, errors within the sample are all that there is.
-        columns = range(max(length - min(self.held_out_ or _RESIDUALS, _RESIDUALS), 0), length)
+        outputs = self.layout.outputs
+        columns = range(max(length - min(self.held_out_ or outputs.residuals, outputs.residuals), 0), length)
         origins = self._origins(series, horizon)
         forecast = _at(final, cutter, [length], horizon, self.paths_)
         one_step = _at(held_out, cutter, columns, 1, 1)
-        past = _at(held_out, cutter, origins, horizon, min(4, self.paths_))
+        past = _at(held_out, cutter, origins, horizon, min(outputs.past_paths, self.paths_))
         return self._assemble(series, forecast, one_step, past, origins)
 
     def _assemble(
@@ -198,7 +198,7 @@ class NeuralForecaster:
         """The network with these weights, on the CPU and in evaluation mode."""
         with seeded(0):
             network = self._build(self.layout)
-        network.load_state_dict(weights)
+        load_weights(network, weights)
         return network.eval()
 
     def cutter(self, series: SeriesBatch, horizon: int) -> WindowCutter:
@@ -245,7 +245,7 @@ class NeuralForecaster:
         known = values.nan_to_num(0.0)
         counts = ((known >= 0) & (known == known.round())).all(1) & ~series.is_mean
         if self.distribution == "auto":
-            return counts & ((values == 0).sum(1) > 0.05 * values.isfinite().sum(1))
+            return counts & ((values == 0).sum(1) > self.layout.outputs.zero_share * values.isfinite().sum(1))
         if self.distribution == "student_t":
             return torch.zeros_like(counts)
         # A parent may hold estimates in place of its children's holes, and those need not be whole.
@@ -284,10 +284,6 @@ class NeuralForecaster:
 
     def _paths(self) -> int:
         return 1
-
-
-def weights_of(network: torch.nn.Module) -> Weights:
-    return {name: value.detach().cpu().clone() for name, value in network.state_dict().items()}
 
 
 def _repeats(level: Tensor) -> Tensor:

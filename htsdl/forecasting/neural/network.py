@@ -12,8 +12,6 @@ from torch import Tensor
 from htsdl.forecasting.neural.windows import Windows
 
 NORMAL_DECILE = 1.2815515655446004
-# On runs of equal values the likelihood has no maximum, and the scale would shrink without end.
-_LEAST_SCALE = 0.02
 # Errors count toward the mean up to this many scales, so that a rare spike does not lift every forecast.
 _SPIKE = 8.0
 
@@ -37,7 +35,7 @@ class Output:
         """From a network's unbounded `[..., window, step, 4]`."""
         raw = raw.float()
         freedom, location, scale = StudentTOutput.domain_map(raw[..., :1] + 3, raw[..., 1:2], raw[..., 2:3])
-        return cls(freedom, location, scale + _LEAST_SCALE, raw[..., 3], windows)
+        return cls(freedom, location, scale + windows.layout.outputs.least_scale, raw[..., 3], windows)
 
     def loss(self) -> Tensor:
         """`[window]`: the negative log-likelihood of the standardised actual values, averaged over the steps."""
@@ -74,9 +72,10 @@ class Output:
         A unit of `location` moves the mean by about one `spread`, whether that is a thousandth of it or all of it.
         """
         windows = self.windows
-        level = torch.where(windows.is_count, torch.maximum(windows.centre, 0.25 * windows.size), 1.0)[:, None]
-        relative = (windows.unit[:, None] / level).clamp(max=1)
-        log_mean = level.log() + (relative * self.location).clamp(-15, 15)
+        least = windows.layout.outputs.count_floor * windows.size
+        typical = torch.where(windows.is_count, torch.maximum(windows.centre, least), 1.0)[:, None]
+        relative = (windows.unit[:, None] / typical).clamp(max=1)
+        log_mean = typical.log() + (relative * self.location).clamp(-15, 15)
         total_count = (relative * self.scale) ** -2
         return NegativeBinomial(total_count, logits=log_mean - total_count.log(), validate_args=False)
 

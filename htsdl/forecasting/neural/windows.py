@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from htsdl.data.calendar import Calendar
+from htsdl.forecasting.neural.settings import Inputs, Outputs
 from htsdl.forecasting.protocol import SeriesBatch
 
 N_STATIC = 5
-# Standardised inputs are cut off here, so that one spike cannot saturate a network.
-LIMIT = 12.0
-_PROFILE_DECAY = 0.85
 _LAPS_A_BLOCK = 64
 
 
@@ -40,11 +38,13 @@ class Layout:
     n_levels: int
     least_launch: float = 1.0
     young_share: float = 1.0
+    inputs: Inputs = field(default_factory=Inputs)
+    outputs: Outputs = field(default_factory=Outputs)
 
     @property
     def waves(self) -> list[float]:
         """The frequency of each calendar wave, in turns a step."""
-        return [k / cycle for cycle in self.cycles for k in (1, 2, 3) if 2 * k <= cycle]
+        return [k / cycle for cycle in self.cycles for k in range(1, self.inputs.harmonics + 1) if 2 * k <= cycle]
 
     @property
     def n_features(self) -> int:
@@ -71,6 +71,7 @@ class Windows:
     size: Tensor
     actual: Tensor
     share: Tensor
+    layout: Layout
 
     @property
     def unit(self) -> Tensor:
@@ -79,11 +80,18 @@ class Windows:
 
     def standardise(self, values: Tensor) -> Tensor:
         """`[..., window, step]` in the data's units to a network's input."""
-        return ((values - self.centre[:, None]).nan_to_num(0.0) / self.unit[:, None]).clamp(-LIMIT, LIMIT).float()
+        return self.layout.inputs.limited((values - self.centre[:, None]).nan_to_num(0.0) / self.unit[:, None])
 
     @classmethod
     def join(cls, parts: Sequence[Windows]) -> Windows:
-        return cls(*(torch.cat([getattr(part, each.name) for part in parts]) for each in fields(cls)))
+        return parts[0]._each(lambda name: torch.cat([getattr(part, name) for part in parts]))
+
+    def to(self, device: torch.device, non_blocking: bool = False) -> Windows:
+        """How Lightning moves a batch."""
+        return self._each(lambda name: getattr(self, name).to(device, non_blocking=non_blocking))
+
+    def _each(self, tensor: Callable[[str], Tensor]) -> Windows:
+        return Windows(layout=self.layout, **{name: tensor(name) for name in vars(self) if name != "layout"})
 
 
 class WindowCutter:
@@ -105,11 +113,12 @@ class WindowCutter:
         moves = (latest - self.latest[:, :-1]).abs() * (self.count[:, :-1] > 0)
         self.movement = pad(moves.cumsum(1), (1, 0)) / (self.count - 1).clamp(min=1)
         self.values = pad(values, (before, after), value=torch.nan)
-        self.profile = pad(_profile(known, observed, layout.season), (before, 0))
+        self.profile = pad(_profile(known, observed, layout.season, layout.inputs), (before, 0))
         self.calendar = _waves(series.calendar, layout, values.shape[1] + after).to(values.device)
         self.covariates = None
         if series.covariates is not None:
-            self.covariates = pad(_standardised(series.covariates[:, : values.shape[1] + after]), (0, 0, before, after))
+            covariates = layout.inputs.limited(_standardised(series.covariates[:, : values.shape[1] + after]))
+            self.covariates = pad(covariates, (0, 0, before, after))
 
     def at(self, origin: int) -> Windows:
         """Every series' window at one origin."""
@@ -118,7 +127,7 @@ class WindowCutter:
 
     def __call__(self, rows: Tensor, origins: Tensor) -> Windows:
         """One window for each pair of `rows` and `origins`."""
-        layout, row = self.layout, rows[:, None]
+        layout, inputs, row = self.layout, self.layout.inputs, rows[:, None]
         offsets = torch.arange(-layout.past, layout.horizon, device=rows.device)
         start = origins[:, None] + layout.past
         values = self.values[row, start + offsets]
@@ -130,17 +139,20 @@ class WindowCutter:
 
         count, size, movement = (each[rows, origins] for each in (self.count, self.size, self.movement))
         centre = average(known, layout.context, self.latest[rows, origins])
-        spread = 0.75 * average((known - centre[:, None]).abs(), 2 * layout.context, movement) + 0.25 * movement
+        recent = average((known - centre[:, None]).abs(), 2 * layout.context, movement)
+        spread = inputs.recent_share * recent + (1 - inputs.recent_share) * movement
         # Two values say nothing about how much a series moves, and rounding is not movement.
-        spread = torch.where(count < 3, torch.maximum(spread, 0.2 * size), spread * (spread > 1e-12 * size))
+        spread = torch.where(
+            count < 3, torch.maximum(spread, inputs.young_spread * size), spread * (spread > 1e-12 * size)
+        )
         is_count = self.is_count[rows]
         size = torch.where(is_count, torch.maximum(size, 1 / (count + 1)), size)
-        spread = torch.where(is_count & (spread > 0), torch.maximum(spread, 0.1 * size.sqrt()), spread)
+        spread = torch.where(is_count & (spread > 0), torch.maximum(spread, inputs.count_spread * size.sqrt()), spread)
         unit = torch.where(spread > 0, spread, 1.0)
 
         shown = offsets[layout.past - layout.context :]
         profile = self.profile[row, start + torch.where(shown < 0, shown, shown % layout.season)] / unit[:, None]
-        features = [profile.clamp(-LIMIT, LIMIT).float()[..., None], self.calendar[start + shown]]
+        features = [inputs.limited(profile)[..., None], self.calendar[start + shown]]
         if self.covariates is not None:
             features.append(self.covariates[row, start + shown])
         static = [
@@ -152,7 +164,7 @@ class WindowCutter:
         ]
         then = centre.new_ones(len(rows)) if self.make_up is None else self.make_up[rows, origins]
         return Windows(
-            past=((known - centre[:, None]) * observed / unit[:, None]).clamp(-LIMIT, LIMIT).float(),
+            past=inputs.limited((known - centre[:, None]) * observed / unit[:, None]),
             features=torch.cat(features, 2),
             static=torch.stack([each.float() for each in static], 1),
             level=self.level[rows].clamp(max=layout.n_levels - 1),
@@ -162,6 +174,7 @@ class WindowCutter:
             size=size * then,
             actual=values[:, layout.past :] * then[:, None],
             share=1 - (1 - layout.young_share) * (1 - (count.double() / layout.context).square()).clamp(min=0),
+            layout=layout,
         )
 
 
@@ -210,7 +223,7 @@ def _make_up(series: SeriesBatch, layout: Layout) -> Tensor | None:
     return pad((1 - shares.where(steps, 0.0)).flip(1).cumprod(1).flip(1), (0, 1), value=1.0) if steps.any() else None
 
 
-def _profile(known: Tensor, observed: Tensor, season: int) -> Tensor:
+def _profile(known: Tensor, observed: Tensor, season: int, inputs: Inputs) -> Tensor:
     """`[series, time + season]`: how far each point of the season lay above the trend, on average, in earlier seasons.
 
     Column t uses the columns up to `t - season` alone.
@@ -224,18 +237,17 @@ def _profile(known: Tensor, observed: Tensor, season: int) -> Tensor:
         return sums[:, season:] - sums[:, :length]
 
     count = trailing(observed.double())
-    weight = (observed & (count > 0.75 * season)).double()
+    weight = (observed & (count > inputs.profile_cover * season)).double()
     excess = (known - trailing(known) / count.clamp(min=1)) * weight
     laps = pad(torch.stack([excess, weight]), (0, -length % season)).unflatten(2, (-1, season))
     age = torch.arange(_LAPS_A_BLOCK + 1, dtype=laps.dtype, device=laps.device)
-    decay = (_PROFILE_DECAY ** (age[:, None] - age).clamp(min=0)).tril()
+    decay = (inputs.profile_decay ** (age[:, None] - age).clamp(min=0)).tril()
     sums = [torch.zeros_like(laps[:, :, :1])]
     for block in laps.split(_LAPS_A_BLOCK, 2):
         size = block.shape[2] + 1
         sums.append(decay[1:size, :size] @ torch.cat([sums[-1][:, :, -1:], block], 2))
     total, weight = torch.cat(sums, 2).flatten(2)
-    # The half shrinks a profile that rests on one or two seasons.
-    return (total / (weight + 0.5))[:, : length + season]
+    return (total / (weight + inputs.profile_prior))[:, : length + season]
 
 
 def _waves(calendar: Calendar, layout: Layout, length: int) -> Tensor:
@@ -252,4 +264,4 @@ def _standardised(covariates: Tensor) -> Tensor:
     centred = (covariates - covariates.nanmean(1, keepdim=True)).nan_to_num(0.0)
     variance = centred.square().mean(1, keepdim=True)
     varies = variance > 1e-20 * covariates.nan_to_num(0.0).square().mean(1, keepdim=True)
-    return (centred * varies / torch.where(varies, variance, 1.0).sqrt()).clamp(-LIMIT, LIMIT).float()
+    return centred * varies / torch.where(varies, variance, 1.0).sqrt()

@@ -81,12 +81,12 @@ class ArimaModel:
         level = task.values[0] if len(differencing) > 1 else self.mean
         trend = level + self.drift * np.arange(len(task.values) + task.horizon)
         origins = np.array([*task.origins, len(task.values)])
-        residuals, forecasts, spread = arima_filter(
+        residuals, forecasts, growth = arima_filter(
             task.values - trend[: len(task.values)], phi, theta, -differencing[1:], covariance, origins, task.horizon
         )
         forecasts += trend[origins[:, None] + np.arange(task.horizon)]
         impulse = lfilter(ma, np.convolve(ar, differencing), np.eye(1, task.horizon)[0])
-        return Outcome(self, forecasts[-1], np.sqrt(self.variance * spread), residuals, forecasts[:-1], impulse)
+        return Outcome(self, forecasts[-1], np.sqrt(self.variance * growth), residuals, forecasts[:-1], impulse)
 
 
 def identify(

@@ -69,8 +69,8 @@ class SpanDistribution:
     span: int
     steps: int
 
-    def quantiles(self, levels: Sequence[float]) -> Tensor:
-        return self.own.quantiles(levels)[:, : self.steps]
+    def quantiles(self, probabilities: Sequence[float]) -> Tensor:
+        return self.own.quantiles(probabilities)[:, : self.steps]
 
     def sample(self, count: int, kind: str) -> Tensor:
         return block_sums(self.finest.sample(count, kind), self.span)[..., : self.steps]

@@ -22,7 +22,7 @@ from htsdl.intervals.protocol import Intervals, Predictive
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.temporal.forecast import SpanDistribution, TemporalForecast, first_steps
 from htsdl.progress import track
-from htsdl.reconciliation.along_time import AlongTime, both_ways
+from htsdl.reconciliation.along_time import AlongTime, PastCycles, both_ways
 from htsdl.reconciliation.bottom_up import Identity
 from htsdl.reconciliation.protocol import Evidence, Reconciler, Reconciliation, method_of
 from htsdl.reconciliation.sampling.samples import point_forecast
@@ -32,7 +32,6 @@ log = logging.getLogger(__name__)
 
 LEAST_HISTORY = 2
 """Whole cycles."""
-_PAST_CYCLES, _FEWEST_PAST_CYCLES, _PAST_VALUES = 56, 12, 2**24
 
 
 class SpanModel(Protocol):
@@ -58,6 +57,7 @@ class SpanModels:
     models: list[SpanModel]
     along: Reconciler
     across: Reconciler
+    cycles: PastCycles = field(default_factory=PastCycles)
     _bases: dict[int, Forecast] | None = field(default=None, init=False)
 
     @classmethod
@@ -110,8 +110,8 @@ class SpanModels:
         if panel.covariates:
             panel.covariate_values(panel.length + self.horizon)
         panel, cycles = covering(panel, panel.length + whole), panel.length // period
-        affordable = max(_PAST_VALUES // (panel.hierarchy.n_nodes * whole), _FEWEST_PAST_CYCLES)
-        count = min(_PAST_CYCLES, affordable, cycles - max(-(-cycles // 3), LEAST_HISTORY))
+        affordable = max(self.cycles.values // (panel.hierarchy.n_nodes * whole), self.cycles.fewest)
+        count = min(self.cycles.most, affordable, cycles - max(-(-cycles // 3), LEAST_HISTORY))
         for span, model in track(list(zip(self.spans, self.models)), "Spans"):
             model.trainer, summed = runtime.trainer, at_span(panel, span)
             model.validation_ = Validation(count, stride=period // span)
@@ -125,7 +125,8 @@ class SpanModels:
         hierarchy, floor, sparse = panel.hierarchy, panel.nonnegative, method_of(self.along).sparse
         rows = slice(hierarchy.n_upper if sparse else 0, None)
         hierarchies = TemporalHierarchies(self.spans, hierarchy.ids[rows])
-        time = AlongTime(hierarchies, {span: bases[span].base.select(rows) for span in bases}, panel.values[rows])
+        by_span = {span: each.base.select(rows) for span, each in bases.items()}
+        time = AlongTime(hierarchies, by_span, panel.values[rows], self.cycles)
         by_cycle = time.evidence(self.along)
         along = prepared(self.along, hierarchies.hierarchy, by_cycle)
         means, pasts = time.reconciled(along, floor), time.reconciled_past(self.along, by_cycle, floor)

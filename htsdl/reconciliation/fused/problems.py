@@ -69,8 +69,8 @@ class Problems:
         gaps = torch.cat([torch.eye(n_upper).to(summing), -summing[:n_upper]], 1)
         for rows in layout.rows.split(max(1, _CHUNK_CELLS // n_nodes**2)):
             dense = layout.blocks(covariance, rows)
-            spread = gaps @ dense
-            gains.append(-torch.cholesky_solve(spread[..., n_upper:], _cholesky(spread @ gaps.T, 1e-13)).mT)
+            cross = gaps @ dense
+            gains.append(-torch.cholesky_solve(cross[..., n_upper:], _cholesky(cross @ gaps.T, 1e-13)).mT)
             # A node that is never wrong would drown all the others in rounding.
             variance = dense.diagonal(dim1=1, dim2=2)
             variance.clamp_(min=1e-10 * variance.amax(1, keepdim=True))

@@ -15,16 +15,26 @@ from htsdl.reconciliation.block_shrinkage import BlockMinT
 from htsdl.reconciliation.folds import folds
 from htsdl.reconciliation.fused.lasso import fused_lasso
 from htsdl.reconciliation.fused.problems import Layout, Problems
+from htsdl.reconciliation.linalg.covariance import LEAST_CORRELATED
 from htsdl.reconciliation.protocol import Evidence, Method, Reconciliation
 from htsdl.runtime.settings import Runtime
 
 log = logging.getLogger(__name__)
 
-LASSOS = (np.inf, 4.0, 1.0, 0.25, 0.06, 0.0)
-FUSIONS = (2.0, 0.3, 0.05, 0.0)
-"""The candidates, in units of what MinT's adjustment of one position typically gains in the objective."""
-_LEAST_RESIDUALS = 3
 _CHUNK_CELLS = 2**21
+
+
+@dataclass(frozen=True)
+class PenaltySearch:
+    """The candidates, in units of what MinT's adjustment of one position typically gains in the objective.
+
+    They are judged in `folds` parts, under covariances of the nodes that keep `least_residuals`.
+    """
+
+    lassos: tuple[float, ...] = (np.inf, 4.0, 1.0, 0.25, 0.06, 0.0)
+    fusions: tuple[float, ...] = (2.0, 0.3, 0.05, 0.0)
+    folds: int = 3
+    least_residuals: int = 3
 
 
 @dataclass
@@ -49,6 +59,8 @@ class SparseFused(Method):
     centre: bool = True
     intensity: float | None = None
     within: float | None = None
+    search_: PenaltySearch = field(default_factory=PenaltySearch, init=False, repr=False)
+    least_correlated_: int = field(default=LEAST_CORRELATED, init=False, repr=False)
     ids_: np.ndarray | None = field(default=None, init=False)
     penalties_: Tensor | None = field(default=None, init=False)
     sparse = True
@@ -93,11 +105,17 @@ class SparseFused(Method):
         return Adjustment(hierarchy, problems, penalties, ids, self.nonnegative)
 
     def _estimator(self) -> BlockMinT:
-        return BlockMinT(window=self.window, centre=self.centre, intensity=self.intensity, within=self.within)
+        estimator = BlockMinT(window=self.window, centre=self.centre, intensity=self.intensity, within=self.within)
+        estimator.least_correlated_ = self.least_correlated_
+        return estimator
 
     def _choose(self, hierarchy: Hierarchy, layout: Layout, evidence: Evidence, series: Tensor) -> Tensor:
         """`[series, 2]`: the candidate with the best skill, averaged over spans. Without windows the answer is MinT."""
-        lassos, fusions = (LASSOS if self.lasso is None else (1.0,)), (FUSIONS if self.fusion is None else (1.0,))
+        search = self.search_
+        lassos, fusions = (
+            (search.lassos if self.lasso is None else (1.0,)),
+            (search.fusions if self.fusion is None else (1.0,)),
+        )
         # Each row runs from sparse to dense, so that every solve starts near its solution.
         grid = layout.summing.new_tensor([(lasso, fusion) for fusion in fusions for lasso in lassos])
         unit = grid.new_tensor([self.lasso or 0.0, self.fusion or 0.0]).repeat(int(series.sum()), 1)
@@ -108,7 +126,7 @@ class SparseFused(Method):
             log.info("There are too few past cycles to choose penalties on, so those that are not given are zero.")
             return unit
         layout, cases = replace(layout, rows=layout.rows[series]), []
-        for columns, rest in folds(residuals, tested.shape[1], self.validation, _LEAST_RESIDUALS):
+        for columns, rest in folds(residuals, tested.shape[1], self.validation, search.least_residuals, search.folds):
             covariance = self._estimator().covariance(hierarchy, replace(evidence, residuals=rest))
             errors = tested[:, columns][layout.rows].mT
             errors = errors.where(errors.isfinite().all(2, keepdim=True), 0.0)

@@ -15,7 +15,8 @@ from htsdl.hierarchy.hierarchy import Hierarchy
 LEAST_SHRINKAGE = 1e-10
 _LEAST_VARIANCE = 1e-16
 _LEAST_CORRELATED_VARIANCE = 1e-12
-_LEAST_CORRELATED_COUNT = 8
+LEAST_CORRELATED = 8
+"""The residuals from which a young node's correlations count, unless a saved model says otherwise."""
 
 
 @dataclass(frozen=True)
@@ -107,14 +108,16 @@ def completed(variance: Tensor, hierarchy: Hierarchy, deviation: Tensor | None =
     return floored(variance, hierarchy)
 
 
-def drop_chance_correlations(unit: Tensor, variance: Tensor, observed: Tensor, hierarchy: Hierarchy) -> None:
-    """Zero the rows of `unit` whose residuals are mere rounding, or are few beside those of the other nodes.
+def drop_chance_correlations(
+    unit: Tensor, variance: Tensor, observed: Tensor, hierarchy: Hierarchy, least: int
+) -> None:
+    """Zero the rows of `unit` whose residuals are mere rounding, or are under `least` and few beside the others'.
 
     Such a node's forecast can miss the sum of its children by millions of its own deviations, and any correlation
     would then move every other node by millions of theirs.
     """
     count = torch.from_numpy(np.count_nonzero(observed.cpu().numpy(), axis=1)).to(unit.device)
-    young = (count < _LEAST_CORRELATED_COUNT) & (2 * count < largest_by_owner(count, hierarchy))
+    young = (count < least) & (2 * count < largest_by_owner(count, hierarchy))
     unit[young | (variance < _LEAST_CORRELATED_VARIANCE * largest_by_owner(variance, hierarchy))] = 0.0
 
 
@@ -126,9 +129,10 @@ def variances(residuals: Tensor, hierarchy: Hierarchy, deviation: Tensor | None 
 def shrunk(
     residuals: Tensor,
     hierarchy: Hierarchy,
-    deviation: Tensor | None = None,
-    centre: bool = True,
-    intensity: float | None = None,
+    deviation: Tensor | None,
+    centre: bool,
+    intensity: float | None,
+    least_correlated: int,
 ) -> Covariance:
     """`W = intensity diag(V) + (1 - intensity) V`, for the sample covariance `V` of `residuals` `[node, time]`.
 
@@ -136,7 +140,7 @@ def shrunk(
     """
     unit, variance, observed = standardise(residuals, centre)
     variance = completed(variance, hierarchy, deviation)
-    drop_chance_correlations(unit, variance, observed, hierarchy)
+    drop_chance_correlations(unit, variance, observed, hierarchy, least_correlated)
     if intensity is None:
         share = shrinkage_intensity(unit, observed, hierarchy.owner)[torch.from_numpy(hierarchy.owner)]
     else:

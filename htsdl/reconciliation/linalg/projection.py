@@ -54,13 +54,13 @@ class Projection:
         self._constraints, self._gaps = SparseMap(constraints), SparseMap(gaps)
         # Upper nodes are summed from the bottom, so only refinement needs their adjustments.
         self._first = 0 if len(self.fixed) else hierarchy.n_upper
-        spread = constraints.T.tocsr()
-        spread.data *= np.repeat(covariance.diagonal.detach().cpu().numpy(), np.diff(spread.indptr))
+        cross = constraints.T.tocsr()
+        cross.data *= np.repeat(covariance.diagonal.detach().cpu().numpy(), np.diff(cross.indptr))
         if covariance.matrix is not None:
-            spread = (constraints @ covariance.matrix).T + spread
-            spread = spread.tocsr() if sp.issparse(spread) else np.asarray(spread)
-        self._spread = _as_map(spread[self._first :])
-        self._factorisation = Factorisation(constraints @ spread, self.device, 1e-11 if len(self.fixed) else 1e-13)
+            cross = (constraints @ covariance.matrix).T + cross
+            cross = cross.tocsr() if sp.issparse(cross) else np.asarray(cross)
+        self._cross = _as_map(cross[self._first :])
+        self._factorisation = Factorisation(constraints @ cross, self.device, 1e-11 if len(self.fixed) else 1e-13)
         self._low_rank: list[tuple[Tensor, Tensor, Tensor]] = []
         if covariance.factor is not None and hierarchy.n_upper:
             self._add_low_rank(covariance.factor.detach())
@@ -88,13 +88,13 @@ class Projection:
 
     def _close_once(self, gaps: Tensor) -> Tensor:
         if not self._low_rank:
-            return self._spread(self._factorisation.solve(gaps))
+            return self._cross(self._factorisation.solve(gaps))
         shared, remaining = [], []
         for (f, g, gain), gap in zip(self._low_rank, self._rows.pack(gaps)):
             scores = gain @ gap
             shared.append(f @ scores)
             remaining.append(gap - g @ scores)
-        return self._spread(self._factorisation.solve(self._rows.unpack(remaining))) + self._nodes.unpack(shared)
+        return self._cross(self._factorisation.solve(self._rows.unpack(remaining))) + self._nodes.unpack(shared)
 
     def _close(self, gaps: Tensor) -> Tensor:
         """The bottom rows of `W C' (C W C')^-1 gaps`."""

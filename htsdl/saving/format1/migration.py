@@ -6,16 +6,10 @@ from typing import Any
 import numpy as np
 
 from htsdl.saving.codec import UNSET, Encoder
+from htsdl.saving.format1.implied import IMPLIED
 from htsdl.saving.registry import class_of, saved_fields
 
 _FROZEN = {key: f"format1_{key}" for key in ("blend", "finetune", "deepar", "lstnet", "learned_adapter")}
-_IMPLIED: dict[str, dict[str, Any]] = {
-    "pipeline": {
-        "validation_": {"kind": "object", "class": "format1_validation", "fields": {}},
-        "intervals_": {"kind": "object", "class": "format1_intervals", "fields": {}},
-    },
-}
-"""What format 1 left to the code, by class and field, where that need not be the field's default."""
 
 
 def upgrade(body: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -37,7 +31,7 @@ def upgrade(body: Any, arrays: dict[str, np.ndarray]) -> Any:
                 return node | {"items": {name: upgraded(item) for name, item in items.items()}}
             case {"kind": "object", "class": key, "fields": held}:
                 key = _FROZEN.get(key, key)
-                fields = {name: upgraded(item) for name, item in (_IMPLIED.get(key, {}) | held).items()}
+                fields = {name: upgraded(item) for name, item in (IMPLIED.get(key, {}) | held).items()}
                 gained = {each.name: default(each) for each in saved_fields(class_of(key)) if each.name not in fields}
                 return node | {"class": key, "fields": fields | gained}
         return node
