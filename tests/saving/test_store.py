@@ -20,7 +20,7 @@ from htsdl.errors import HtsdlError
 from htsdl.runtime.settings import Trainer
 from htsdl.saving import store
 
-MODELS = Path(__file__).with_name("models")
+MODELS = Path(__file__).parents[1] / "pipeline/models"
 
 
 def rewrite(folder, change):
