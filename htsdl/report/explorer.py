@@ -12,6 +12,7 @@ from htsdl.pipeline.backtest import BASELINE
 from htsdl.pipeline.explaining.wording import steps
 from htsdl.report.chart import shortened
 from htsdl.report.findings import Findings, Outlook
+from htsdl.report.reasons import MOST_PARTS, alert_name, why
 from htsdl.report.series_charts import node_chart, recent_columns
 
 MOST_NODES = 4000
@@ -28,9 +29,14 @@ def explorer(findings: Findings, wanted: Sequence[int], budget: int) -> tuple[np
     outlooks, links = [findings.outlook(span) for span in spans], _links(hierarchy)
     recent = [recent_columns(outlook) for outlook in outlooks]
     columns = [max(count, min(each.panel.length, _FULL_HISTORY)) for count, each in zip(recent, outlooks)]
-    if _room(hierarchy, outlooks, columns, budget) < min(hierarchy.n_nodes, MOST_NODES // 4):
+    forecast = findings.forecast if findings.kind == "forecast" else None
+    explained = 0
+    if forecast is not None and (account := forecast.base.account):
+        explained = min(2 + len(account.parts) + len(account.covariates), MOST_PARTS) * len(forecast.dates)
+    if _room(hierarchy, outlooks, [*columns, explained], budget) < min(hierarchy.n_nodes, MOST_NODES // 4):
         columns = recent
-    nodes = choose_nodes(hierarchy, findings.sizes, _room(hierarchy, outlooks, columns, budget), wanted, links)
+    room = _room(hierarchy, outlooks, [*columns, explained], budget)
+    nodes = choose_nodes(hierarchy, findings.sizes, room, wanted, links)
 
     views = []
     for span, outlook, count, shown in zip(spans, outlooks, columns, recent):
@@ -52,6 +58,7 @@ def explorer(findings: Findings, wanted: Sequence[int], budget: int) -> tuple[np
     ]
     data = {"views": views, "keys": keys, "levels": levels, "level": hierarchy.level_of[nodes].tolist()}
     data["links"] = [_link(hierarchy, nodes, *pair, parents) for pair, parents in links.items()]
+    data |= {"why": forecast and why(forecast, nodes), "alerts": _alerts(findings, nodes)}
     return nodes, data | {"ids": nodes.tolist(), "size": findings.sizes[nodes], "facts": _facts(findings, nodes)}
 
 
@@ -106,6 +113,15 @@ def _room(hierarchy: Hierarchy, outlooks: Sequence[Outlook], columns: Sequence[i
         longest = max(len(shortened(name, _LONGEST_KEY).encode("utf-8", "replace")) for name in sample)
         text += 16 + longest * min(len(names), MOST_NODES) // min(hierarchy.n_nodes, MOST_NODES)
     return max(1, min(MOST_NODES, int(budget / (_BYTES_A_VALUE * (values + 8) + text))))
+
+
+def _alerts(findings: Findings, nodes: np.ndarray) -> list[list[Any]]:
+    """The place among `nodes` and the text of each of their alerts."""
+    if (found := findings.alerts) is None:
+        return []
+    found = found[found["node"].isin(nodes)][:MOST_NODES]
+    rows = zip(nodes.searchsorted(found["node"]).tolist(), found["alert"], found["detail"])
+    return [[place, f"{alert_name(alert)}: {shortened(detail, 400)}"] for place, alert, detail in rows]
 
 
 def _facts(findings: Findings, nodes: np.ndarray) -> list[dict[str, Any]]:

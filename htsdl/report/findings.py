@@ -14,6 +14,7 @@ from htsdl.data.panel import Panel
 from htsdl.data.spans import at_span
 from htsdl.errors import HtsdlError
 from htsdl.pipeline.backtest import INTERVAL, Backtest
+from htsdl.pipeline.explaining.alerts import find_alerts
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.temporal.forecast import by_span
 from htsdl.report.scores import Scores, past_scores
@@ -114,6 +115,13 @@ class Findings:
     @cached_property
     def scores(self) -> Scores | None:
         return self._scores()
+
+    @cached_property
+    def alerts(self) -> pd.DataFrame | None:
+        """Those of a forecast, as `find_alerts` gives them. A test of the past has none."""
+        if self.forecast is None or self.kind != "forecast":
+            return None
+        return find_alerts(self.panel, self.forecast.mean, self.forecast.base)
 
     @cached_property
     def sizes(self) -> np.ndarray:

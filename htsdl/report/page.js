@@ -77,7 +77,7 @@ const resizing = new ResizeObserver((entries) => {
   }
 });
 charts.forEach((chart) => nearing.observe(chart));
-[...charts, byId("plot")].forEach((chart) => resizing.observe(chart));
+[...charts, byId("plot"), byId("causes")].forEach((chart) => resizing.observe(chart));
 addEventListener("beforeprint", () => charts.forEach(drawOnce));
 
 for (const menu of document.querySelectorAll(".switch select")) {
@@ -147,6 +147,30 @@ function renderChart(node) {
   );
 }
 
+// The parts of the node's forecast: their means over the horizon, which are the chart's legend too, and each date's.
+function renderWhy(node) {
+  if (!data.why) return;
+  const { arrays, names, layout } = data.why;
+  const traces = data.why.traces.map((trace, k) => {
+    const length = trace.x.length;
+    return { ...trace, y: arrays[k].slice(node * length, (node + 1) * length) };
+  });
+  byId("parts").replaceChildren(
+    ...traces.map(({ y, marker }, k) => {
+      const mean = y.reduce((sum, value) => sum + value, 0) / y.length;
+      const size = y.reduce((sum, value) => sum + Math.abs(value), 0) / y.length;
+      // What cancels out over the horizon leaves only rounding.
+      const shown = Math.abs(mean) > 1e-5 * size ? mean : 0;
+      const pair = element("div");
+      pair.style.borderColor = marker.color;
+      pair.append(element("dt", names[k]), element("dd", (k && shown > 0 ? "+" : "") + formats.number(shown)));
+      return pair;
+    }),
+  );
+  byId("why").hidden = false;
+  draw(byId("causes"), traces, layout);
+}
+
 function renderHead(node) {
   const { path } = state;
   const trail = path
@@ -155,6 +179,8 @@ function renderHead(node) {
   if (data.levels[0].size > 1) trail.unshift(button("All", () => go([path[0]], true)));
   byId("trail").replaceChildren(...trail, element("span", levelOf(node).keys.length ? levelOf(node).name : "All series"));
   byId("name").textContent = label(node);
+  const alerts = data.alerts.filter(([place]) => place === node);
+  byId("flags").replaceChildren(...alerts.map(([, text]) => element("li", text, "warning")));
   byId("facts").replaceChildren(
     ...data.facts
       .filter((fact) => Number.isFinite(fact.values[node]))
@@ -218,6 +244,7 @@ function render() {
   const node = state.path.at(-1);
   renderHead(node);
   renderChart(node);
+  renderWhy(node);
   renderList();
 }
 

@@ -38,7 +38,10 @@ def page(
 
 def _page(findings: Findings, source: str, stages: Mapping[str, str], warnings: Sequence[str], budget: int) -> bytes:
     sections, later = Sections(findings), {}
+    alerts = sections.alerts()
     if findings.unpinned is not None:
+        if drivers := sections.drivers(findings.unpinned):
+            later["Drivers"] = drivers
         later["Accuracy"] = sections.accuracy()
         reconciliation = sections.reconciliation(findings.unpinned)
         later |= {"Clusters": sections.clusters(), "Reconciliation": reconciliation}
@@ -47,16 +50,17 @@ def _page(findings: Findings, source: str, stages: Mapping[str, str], warnings: 
     # The explorer comes last, since it must hold the nodes that the other sections name.
     nodes, data = explorer(findings, list(dict.fromkeys(sections.linked)), budget)
     series = {_SERIES[findings.kind]: sections.series(len(nodes))}
-    parts = {"What was read": sections.data(source, stages, warnings)}
+    parts = ({"Alerts": alerts} if alerts else {}) | {"What was read": sections.data(source, stages, warnings)}
     parts |= later | series if findings.forecast is None else series | later
 
     heading, subheading = sections.title()
     anchors = {name: name.split()[-1].lower() for name in parts}
     menu = tag("nav", *(tag("a", name, href=f"#{anchor}") for name, anchor in anchors.items()))
+    calm = None if alerts or findings.alerts is None else tag("p.calm", "No alerts: no node needs a special look.")
     body = [
         tag("header", tag("div", tag("h1", heading), tag("p", subheading)), menu),
         tag("noscript", "The plots need JavaScript. Open this file in a browser."),
-        tag("main", *(tag("section", tag("h2", name), part, id=anchors[name]) for name, part in parts.items())),
+        tag("main", calm, *(tag("section", tag("h2", name), part, id=anchors[name]) for name, part in parts.items())),
         tag("footer", f"Made with htsdl {__version__}"),
     ]
     data["charts"] = [{"traces": chart.traces, "layout": chart.layout} for chart in sections.charts]

@@ -19,6 +19,7 @@ from htsdl.report.cluster_charts import Portrait, portraits
 from htsdl.report.findings import Findings
 from htsdl.report.level_bars import accuracy_charts, change_chart, method_name
 from htsdl.report.markup import Markup, breakable, facts, switch, table, tag
+from htsdl.report.reasons import alerts_section, drivers_section
 from htsdl.report.scores import Scores
 from htsdl.report.series_charts import level_chart, recent_columns
 
@@ -51,6 +52,15 @@ class Sections:
             return f"Backtest{target}", f"{size}, {tests} from {date(panel.dates[origins[0]])} to {date(dates[-1])}"
         return f"Forecast{target}", f"{size}, for the {horizon} from {date(dates[0])} to {date(dates[-1])}"
 
+    def alerts(self) -> Markup | None:
+        found = self.findings.alerts
+        return alerts_section(found, self._link) if found is not None and len(found) else None
+
+    def drivers(self, forecast: Forecast) -> Markup | None:
+        if (account := forecast.base.account) is None or not account.responses:
+            return None
+        return drivers_section(account, self.panel, lambda node: self._link(node, level=False))
+
     def data(self, source: str, stages: Mapping[str, str], warnings: Sequence[str]) -> Markup:
         panel, hierarchy, calendar = self.panel, self.hierarchy, self.panel.calendar
         season = f"a season of {calendar.season}" if calendar.season > 1 else "no season"
@@ -61,7 +71,8 @@ class Sections:
             "Source": source,
             "History": f"{dates} (frequency {calendar.freq}, {season})",
             "Structure": f"{hierarchy.n_bottom:,} series by {', '.join(hierarchy.keys) or 'no key'}{each}; {nodes}",
-            "Covariates": ", ".join(panel.covariates),
+            "Covariates": ", ".join(f"{name} ({each.kind})" for name, each in panel.covariates.items()),
+            "Holidays": shortened(", ".join(panel.holidays.codes), 200) if panel.holidays else "",
             "Method": ", ".join(f"{name} {stage}" for stage, name in stages.items()),
         }
         warned = list(dict.fromkeys(warnings))
@@ -83,7 +94,9 @@ class Sections:
         search = tag("input", type="search", id="search", placeholder=f"Search {shown:,} nodes", aria_label="Search")
         side = tag("div.side", search, tag("div", id="splits"), tag("div", id="nodes"), tag("p.note", id="rest"))
         head = tag("div.head", tag("div", tag("nav", id="trail"), tag("h3", id="name")), tag("div", id="controls"))
-        view = tag("div.view", head, tag("div", id="plot"), tag("dl", id="facts"))
+        heading = tag("h3", "Why: the parts of this forecast, on average and by date")
+        why = tag("div", heading, tag("dl", id="parts"), tag("div", id="causes"), id="why", hidden="")
+        view = tag("div.view", head, tag("ul.notes", id="flags"), tag("div", id="plot"), tag("dl", id="facts"), why)
         columns = min(recent_columns(outlook), 500)
         values = len(PALETTE) * (columns + sum(len(window.dates) for window in outlook.windows))
         levels = range(min(len(self.hierarchy.levels), _MOST_LEVEL_CHARTS, _LEVEL_VALUES // values))

@@ -206,3 +206,25 @@ def test_clean_data_raises_few_alerts(freq, season, length, horizon):
     hierarchy = Hierarchy.from_keys(keys, parse_structure("group/item"))
     panel = Panel.from_bottom(hierarchy, Calendar("2021-01-01", freq, season, (season,)), torch.from_numpy(values))
     assert htsdl.Pipeline(horizon).fit(panel).predict().alerts()["unique_id"].nunique() < 0.02 * count
+
+
+def test_the_default_tells_of_what_was_planted():
+    rng, weeks = np.random.default_rng(0), pd.date_range("2021-01-04", periods=168, freq="W-MON")
+    table = pd.MultiIndex.from_product([range(12), weeks], names=["item", "ds"]).to_frame(index=False)
+    item, step = table["item"], np.tile(np.arange(168), 12)
+    table["price"] = rng.choice([2.0, 2.0, 1.6], len(table))
+    table["event"] = np.select([(item == 4) & (step == 163), step % 11 == 0], ["Derby", "Fair"], "")
+    mean = (400 - 20 * item) * (table["price"] / 2) ** -2 * np.where(table["event"] == "Fair", 1.5, 1)
+    planted = [(item == 1) & (step >= 134), (item == 2) & (step >= 148), (item == 3) & (step == 140), step >= 160]
+    table["y"] = rng.poisson(mean) * np.select(planted, [0, 2, 100, np.nan], 1)
+    panel = htsdl.read(table[(item != 0) | (step >= 156)], "item", covariates=["price", "event"])
+    model = htsdl.Pipeline(8).fit(panel)
+
+    assert sorted(flagged(model.predict())) == list(
+        zip("01234", ["new", "ended", "level_shift", "outlier", "unseen_driver"])
+    )
+    total = model.effects().query("unique_id == 'total' and value != 'Derby'")
+    assert dict(zip(total["kind"], total["effect"])) == pytest.approx({"elasticity": -2, "uplift": 0.5}, rel=0.1)
+    rows = model.predict().explain().query("unique_id == '7'")
+    cheap = table["price"][(item == 7) & (step >= 160)].to_numpy() < 2
+    assert rows["price"][cheap].mean() - rows["price"][~cheap].mean() == pytest.approx(260 * 0.5625, rel=0.15)

@@ -89,6 +89,34 @@ def test_search_and_drill_down_draw_the_numbers_of_the_table(browser, out, sales
     assert browser.run("document.querySelectorAll('#reconciliation .heatmaplayer image').length") == 1
 
 
+def test_the_page_opens_with_alerts_and_says_why(browser, out, sales, tmp_path):
+    assert "No alerts" in visible(out / "report.html")
+    rng, tag = np.random.default_rng(0), "<b>Fair</b>"
+    table = sales[(sales["store"] != "s2") | (sales["date"] > "2024-03-08")].copy()
+    table["price"], table["<i>"] = rng.choice([1.0, 0.8], len(table)), np.where(table["date"].dt.day % 10 == 0, tag, "")
+    table["units"] *= (
+        table["price"] ** -2 * np.where(table["<i>"] == tag, 1.5, 1) * np.where(table["date"] > "2024-03-17", np.nan, 1)
+    )
+    out = run(tmp_path, table, "forecast", *KEYS, "horizon=7", "data.covariates=[price,<i>]", "explain=true")
+    browser.open(out / "report.html", width=360)
+    assert browser.texts("h2")[:4] == ["Alerts", "What was read", "Forecast", "Drivers"]
+    assert browser.texts("#alerts a") == ["south · s2"]
+    browser.click("#alerts a", "south")
+    assert browser.texts("#flags li")[0].startswith("New: All its 3 series are new")
+
+    rows = pd.read_csv(out / "explanation.csv").set_index("unique_id").loc["south/s2"]
+    names, drawn = browser.texts("#parts dt"), browser.run("byId('causes').data.map((trace) => [...trace.y])")
+    assert {"baseline", "season", "price", "<i>"} <= set(names)
+    np.testing.assert_allclose(np.transpose(drawn), rows[names], rtol=1e-6)
+    np.testing.assert_allclose(np.sum(drawn, 0), rows["mean"], rtol=1e-5)
+
+    price, fair = pd.read_csv(out / "effects.csv").query("unique_id == 'total'").sort_values("kind")["effect"]
+    assert browser.texts("#drivers h3") == ["price", "<i>"] and tag in browser.texts("#drivers li")[1]
+    assert browser.texts("#drivers strong") == [f"{0.9**price - 1:+.1%}", f"{fair:+.1%}"]
+    check(browser)
+    assert browser.run("[document.documentElement.scrollWidth, document.querySelectorAll('b').length]") == [360, 0]
+
+
 def test_a_phone_needs_no_sideways_scrolling(browser, out):
     browser.open(out / "report.html", width=360)
     check(browser)

@@ -76,6 +76,7 @@ class Teller:
     def _shifted(self, events: Events) -> Found:
         for series, date, ratio in self._rows(events, self.panel.length - events.column <= max(self.year // 2, 12)):
             move = f"{'rose' if ratio > 1 else 'fell'} by {share(abs(ratio - 1))}" if 0 <= ratio < np.inf else "changed"
+            move = f"rose to {number(ratio)} times what it was" if 3 <= ratio < np.inf else move
             yield series, f"Its level {move} on {date}. The forecast follows the new level."
 
     def _outliers(self, events: Events) -> Found:
