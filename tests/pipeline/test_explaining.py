@@ -13,6 +13,7 @@ from htsdl.data.panel import Covariate, Panel
 from htsdl.forecasting.account import Account, Events, Response
 from htsdl.hierarchy.formula import parse_structure
 from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.pipeline.explaining.alerts import find_alerts
 from htsdl.pipeline.explaining.effects import effects_table
 
 SIZES = torch.tensor([10.0, 30.0, 100.0, 300.0, 50.0], dtype=torch.float64)
@@ -195,6 +196,16 @@ def test_an_unusual_forecast_names_its_cause(plain, factor, word):
     ]
 
 
+def test_a_parent_that_is_unusual_through_one_series_only_repeats_it(plain):
+    def repeated(*factors):
+        mean = plain.hierarchy.aggregate(plain.mean[-5:] * torch.tensor(factors)[:, None])
+        found = find_alerts(plain.panel, mean, plain.base)
+        return dict(zip(plain.hierarchy.ids[found["node"]], found["repeated"]))
+
+    assert repeated(1, 3, 1, 1, 1) == {"n": True, "n/b": False}
+    assert repeated(3, 3, 1, 1, 1) == {"n": False, "n/b": False, "n/a": False}
+
+
 @pytest.mark.parametrize(
     ("freq", "season", "length", "horizon"), [("D", 7, 200, 14), ("MS", 12, 48, 1), ("h", 24, 400, 24)]
 )
@@ -215,8 +226,8 @@ def test_the_default_tells_of_what_was_planted():
     table["price"] = rng.choice([2.0, 2.0, 1.6], len(table))
     table["event"] = np.select([(item == 4) & (step == 163), step % 11 == 0], ["Derby", "Fair"], "")
     mean = (400 - 20 * item) * (table["price"] / 2) ** -2 * np.where(table["event"] == "Fair", 1.5, 1)
-    planted = [(item == 1) & (step >= 134), (item == 2) & (step >= 148), (item == 3) & (step == 140), step >= 160]
-    table["y"] = rng.poisson(mean) * np.select(planted, [0, 2, 100, np.nan], 1)
+    planted = [step >= 160, (item == 1) & (step >= 134), (item == 2) & (step >= 148), (item == 3) & (step == 140)]
+    table["y"] = rng.poisson(mean) * np.select(planted, [np.nan, 0, 2, 100], 1)
     panel = htsdl.read(table[(item != 0) | (step >= 156)], "item", covariates=["price", "event"])
     model = htsdl.Pipeline(8).fit(panel)
 

@@ -28,7 +28,7 @@ _REASON_ENOUGH = ("new", "ended", "level_shift")
 def find_alerts(panel: Panel, mean: Tensor, base: BaseForecast) -> pd.DataFrame:
     """Rows of `node`, `alert` and `detail`, largest nodes first.
 
-    A parent shares an alert that all of its series have. `repeated` marks the rows that such a parent stands for.
+    A parent shares an alert that all of its series have. `repeated` marks the rows that others stand for.
     """
     hierarchy, account = panel.hierarchy, base.account
     size = _sizes(panel, mean, account)
@@ -43,10 +43,10 @@ def find_alerts(panel: Panel, mean: Tensor, base: BaseForecast) -> pd.DataFrame:
         nodes = part["node"][part["alert"].isin(_REASON_ENOUGH)].to_numpy() - hierarchy.n_upper
         told[nodes[nodes >= 0]] = True
     explanation = Explanation.of(hierarchy, mean, base, panel)
-    unusual = _rows("unusual_forecast", unusual_forecasts(panel, explanation, teller.year, base.closed))
+    unusual = _unusual(hierarchy, list(unusual_forecasts(panel, explanation, teller.year, base.closed)))
     unusual = unusual[(hierarchy.summing_matrix @ ~told)[unusual["node"]] > 0]
 
-    found = pd.concat([*parts, unusual[_distinct(hierarchy, unusual["node"].to_numpy())]], ignore_index=True)
+    found = pd.concat([*parts, unusual], ignore_index=True)
     node = found["node"].to_numpy()
     return found.take(np.lexsort((node, -(hierarchy.summing_matrix @ size)[node]))).reset_index(drop=True)
 
@@ -89,6 +89,16 @@ def _with_parents(hierarchy: Hierarchy, alert: str, driver: str | None, found: F
     shared = _rows(alert, ((node, f"All its {count[node]:,} series {what}.") for node in parents))
     own = own.assign(node=series + hierarchy.n_upper, repeated=widest[series] > 0)
     return pd.concat([shared.assign(repeated=within), own])
+
+
+def _unusual(hierarchy: Hierarchy, found: list[tuple[int, str, float]]) -> pd.DataFrame:
+    """A parent only repeats its one unusual series, if that makes up half of its excess or more."""
+    rows, excess = _rows("unusual_forecast", (each[:2] for each in found)), np.zeros(hierarchy.n_nodes)
+    nodes = rows["node"].to_numpy()
+    excess[nodes] = [each[2] for each in found]
+    members, below = hierarchy.summing_matrix[nodes], excess[hierarchy.n_upper :]
+    repeated = (nodes < hierarchy.n_upper) & (members @ (below != 0) == 1) & (members @ below / excess[nodes] >= 0.5)
+    return rows.assign(repeated=repeated)[_distinct(hierarchy, nodes)]
 
 
 def _distinct(hierarchy: Hierarchy, nodes: np.ndarray) -> np.ndarray:

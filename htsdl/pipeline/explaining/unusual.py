@@ -25,8 +25,8 @@ _CAUSES = {
 
 def unusual_forecasts(
     panel: Panel, explanation: Explanation, year: int, closed: Tensor | None
-) -> Iterator[tuple[int, str]]:
-    """Each node, with its detail, whose mean over the horizon is unlike that of any such stretch in the last `year`.
+) -> Iterator[tuple[int, str, float]]:
+    """Each node whose mean over the horizon lies beyond any such stretch of the last `year`, its detail, and how far.
 
     It must be half as much again as the highest, or two thirds of the lowest or less, and further from it than noise
     or one sale accounts for. Being `closed` `[node, step]` is reason enough for a low forecast.
@@ -58,7 +58,7 @@ def unusual_forecasts(
     found = nodes.tolist(), mean[nodes].tolist(), bound.tolist(), causes[pushes.argmax(0).numpy(force=True)]
     for node, own, extreme, cause in zip(*found):
         past = f"no {stretch} in the last {reach} averaged {'more' if own > extreme else 'less'} than {number(extreme)}"
-        yield node, f"The forecast is {number(own)} per {unit}, but {past}. {cause}"
+        yield node, f"The forecast is {number(own)} per {unit}, but {past}. {cause}", own - extreme
 
 
 def _usual(values: Tensor, width: int) -> Tensor:
