@@ -77,7 +77,9 @@ def test_the_parts_sum_to_the_mean_and_to_their_parents(bottom, reconciler):
     forecast = model.predict(overrides=pins if reconciler != "none" else None)
     season, promo, mean, clash = torch.from_numpy(np.random.default_rng(1).normal(size=(4, 5, HORIZON)))
     covariates = {"promo": promo, "mean": mean, "covariate_mean": clash}
-    table = accounted(forecast, parts={"season": season}, covariates=covariates).explain()
+    table = accounted(
+        forecast, parts={"season": season, "holidays": season * torch.nan}, covariates=covariates
+    ).explain()
 
     parts = [
         "baseline",

@@ -31,7 +31,9 @@ class Explanation:
     @classmethod
     def of(cls, hierarchy: Hierarchy, mean: Tensor, base: BaseForecast, panel: Panel | None) -> Explanation:
         """A covariate whose name is taken gets the prefix `covariate_`."""
-        parts, covariates = (base.account.parts, base.account.covariates) if base.account else ({}, {})
+        given = (base.account.parts, base.account.covariates) if base.account else ({}, {})
+        # What a forecaster cannot attribute stays in the baseline.
+        parts, covariates = ({name: part.nan_to_num(0.0, 0.0, 0.0) for name, part in each.items()} for each in given)
         names = dict.fromkeys([*(panel.covariates if panel else ()), *covariates])
         causes = {name: parts.get(name) for name in ("season", "holidays")}
         for name in names:
