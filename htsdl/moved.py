@@ -99,6 +99,7 @@ MOVED = {
     "htsdl.reconciliation.sparse_fused": "htsdl.reconciliation.fused.sparse_fused",
     "htsdl.reconciliation.substitution": "htsdl.reconciliation.linalg.substitution",
     "htsdl.reconciliation.tempered": "htsdl.reconciliation.linalg.tempered",
+    "htsdl.report.wording": "htsdl.pipeline.explaining.wording",
     "htsdl.softdtw.checkpoints": "htsdl.softdtw.kernels.checkpoints",
     "htsdl.softdtw.cpu": "htsdl.softdtw.kernels.cpu",
     "htsdl.softdtw.cpu_kernel": "htsdl.softdtw.kernels.cpu_kernel",
@@ -107,6 +108,7 @@ MOVED = {
     "htsdl.softdtw.lanes": "htsdl.runtime.lanes",
     "htsdl.softdtw.reference": "htsdl.softdtw.kernels.reference",
     "htsdl.softdtw.windows": "htsdl.softdtw.kernels.windows",
+    "htsdl.statespace.vector": "htsdl.runtime.lanes",
     "htsdl.training.ranks": "htsdl.runtime.ranks",
     "htsdl.training.runtime": "htsdl.runtime.settings",
 }

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -15,17 +14,10 @@ from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.protocol import BaseForecast
 from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.intervals.protocol import Predictive
 from htsdl.pipeline.explaining.alerts import alerts_table, find_alerts
 from htsdl.pipeline.explaining.explanation import Explanation
 from htsdl.pipeline.node_columns import node_columns
-
-
-class Spread(Protocol):
-    """Any distribution around a forecast."""
-
-    def quantiles(self, levels: Sequence[float]) -> Tensor: ...
-
-    def sample(self, count: int, kind: str) -> Tensor: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +32,7 @@ class Forecast:
     mean: Tensor
     base: BaseForecast
     clustering: Clustering
-    distribution: Spread
+    distribution: Predictive
     columns: dict[str, Tensor] = field(default_factory=dict)
     panel: Panel | None = field(default=None, kw_only=True)
 
@@ -54,11 +46,11 @@ class Forecast:
 
     def to_frame(self, quantiles: Sequence[float] = (0.1, 0.5, 0.9)) -> pd.DataFrame:
         """One row a node and date: the keys, `level`, `unique_id`, `ds`, `mean`, then `q0.1` and so on."""
-        levels = check_quantiles(quantiles)
+        probabilities = check_quantiles(quantiles)
         hierarchy, horizon = self.hierarchy, len(self.dates)
         numbers = {"mean": self.mean, **self.columns}
-        if levels:
-            numbers.update(zip((f"q{level}" for level in levels), self.quantiles(levels).unbind(-1)))
+        if probabilities:
+            numbers.update(zip((f"q{each}" for each in probabilities), self.quantiles(probabilities).unbind(-1)))
         table = {name: np.repeat(column, horizon) for name, column in node_columns(hierarchy, list(numbers)).items()}
         table["ds"] = self.dates[np.tile(np.arange(horizon), hierarchy.n_nodes)]
         table.update({name: column.detach().cpu().numpy().ravel() for name, column in numbers.items()})
@@ -92,9 +84,9 @@ class Forecast:
 
 def check_quantiles(quantiles: Sequence[float]) -> list[float]:
     try:
-        levels = [float(level) for level in quantiles]
+        probabilities = [float(each) for each in quantiles]
     except (TypeError, ValueError):
-        levels = [np.nan]
-    if not all(0 < level < 1 for level in levels):
+        probabilities = [np.nan]
+    if not all(0 < each < 1 for each in probabilities):
         raise HtsdlError(f"quantiles must be a list of numbers between 0 and 1, such as [0.1, 0.9], not {quantiles!r}.")
-    return levels
+    return probabilities

@@ -38,7 +38,7 @@ from htsdl.runtime.ranks import on_every_rank
 from htsdl.runtime.settings import Logger, Runtime, Trainer
 from htsdl.saving import store
 from htsdl.saving.retired import Retired, renew
-from htsdl.saving.retired_panels import as_once_read
+from htsdl.saving.retired_panels import as_fitted
 from htsdl.training.journal import open_journal
 
 _PARTS = ("clusterer", "forecaster", "adapter", "reconciler", "trainer", "logger", "end_to_end")
@@ -188,7 +188,7 @@ class Pipeline:
     def _predict(self, panel: Panel) -> Forecast:
         panel = self._placed(panel)
         _check_alike(panel, self._fitted_panel())
-        panel = (as_once_read if isinstance(self.intervals_, Retired) else Panel.like)(panel, self._fitted_panel())
+        panel = as_fitted(panel, self._fitted_panel(), self.intervals_)
         if self.spans_ is not None:
             return self.spans_.predict(panel, self.runtime)
         clustering = self.clusterer.assign(panel)

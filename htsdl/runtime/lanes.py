@@ -22,7 +22,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 VECTOR_BYTES = 64
-DOUBLE_LANES = VECTOR_BYTES // 8
+LANES = VECTOR_BYTES // 8
+"""Of float64."""
 
 # Callers leave out the first parameter of an intrinsic, which its declared type does not allow for.
 _intrinsic: Any = intrinsic

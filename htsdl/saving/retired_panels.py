@@ -7,6 +7,13 @@ from torch import Tensor
 from htsdl.data.panel import Panel
 from htsdl.hierarchy.formula import Structure
 from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.intervals.protocol import Intervals
+from htsdl.saving.retired import Retired
+
+
+def as_fitted(panel: Panel, fitted: Panel, intervals: Intervals) -> Panel:
+    """`panel` made like `fitted`, for a model of any format. Those of format 1 are known by their `intervals`."""
+    return as_once_read(panel, fitted) if isinstance(intervals, Retired) else panel.like(fitted)
 
 
 def as_once_read(panel: Panel, fitted: Panel) -> Panel:

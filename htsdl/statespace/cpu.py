@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from htsdl.runtime.lanes import DOUBLE_LANES
+from htsdl.runtime.lanes import LANES
 from htsdl.runtime.threads import over_rows
 from htsdl.statespace import cpu_kernel
 from htsdl.statespace.filter import Innovations, expanded
@@ -45,7 +45,7 @@ class _Filter(torch.autograd.Function):
         matrix, state = _sparse(transition), _to_lanes(start)
         ctx.save_for_backward(transition, start)
         ctx.inputs, ctx.matrix, ctx.shapes = inputs, matrix, [part.shape for part in tensors]
-        out = np.empty((len(state), values.shape[1], 3, DOUBLE_LANES))
+        out = np.empty((len(state), values.shape[1], 3, LANES))
         _in_threads(cpu_kernel.forward, inputs, matrix, state, out)
         return _from_lanes(out, len(values)), _from_lanes(state, len(values))
 
@@ -57,7 +57,7 @@ class _Filter(torch.autograd.Function):
         d_out, d_state = (_to_lanes(part) for part in upstream)
         keep_states = ctx.needs_input_grad[1] or ctx.needs_input_grad[3]
         shapes = [tuple(shape[1:]) if i != 1 or keep_states else (1, 1) for i, shape in enumerate(ctx.shapes[:-1])]
-        gradients = tuple(np.zeros((len(d_state), *shape, DOUBLE_LANES)) for shape in shapes)
+        gradients = tuple(np.zeros((len(d_state), *shape, LANES)) for shape in shapes)
         matrices = ctx.matrix, _sparse(transition.mT)
         _in_threads(
             cpu_kernel.backward, ctx.inputs, *matrices, _to_lanes(start), keep_states, d_out, d_state, gradients
@@ -71,13 +71,13 @@ class _Filter(torch.autograd.Function):
 def _to_lanes(tensor: Tensor) -> np.ndarray:
     """A new array `[group, ..., lane]` from `[series, ...]`. The last series fills the spare lanes."""
     array = tensor.detach().numpy()
-    if spare := -len(array) % DOUBLE_LANES:
+    if spare := -len(array) % LANES:
         array = np.concatenate([array, np.repeat(array[-1:], spare, 0)])
-    return np.moveaxis(array.reshape(len(array) // DOUBLE_LANES, DOUBLE_LANES, *array.shape[1:]), 1, -1).copy()
+    return np.moveaxis(array.reshape(len(array) // LANES, LANES, *array.shape[1:]), 1, -1).copy()
 
 
 def _from_lanes(array: np.ndarray, count: int) -> Tensor:
-    return torch.from_numpy(np.moveaxis(array, -1, 1).reshape(len(array) * DOUBLE_LANES, *array.shape[1:-1])[:count])
+    return torch.from_numpy(np.moveaxis(array, -1, 1).reshape(len(array) * LANES, *array.shape[1:-1])[:count])
 
 
 def _sparse(matrices: Tensor) -> cpu_kernel.Sparse:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from htsdl.runtime.lanes import DOUBLE_LANES, get, put, where_above, zero
+from htsdl.runtime.lanes import LANES, get, put, where_above, zero
 from htsdl.statespace.filter import DIFFUSE_TOLERANCE, REDUNDANT_TOLERANCE
 
 Array = np.ndarray
@@ -89,7 +89,7 @@ def _add(source: Array, first: int, out: Array, to: int, count: int) -> None:
 @_inner
 def _is_diffuse(state: Array) -> bool:
     total = 0.0
-    for lane in range(DOUBLE_LANES):
+    for lane in range(LANES):
         total += state[len(state) - 1, lane]
     return total > 0
 
@@ -270,9 +270,9 @@ def _reverse(
 @_compiled
 def _scratch(rows: int, columns: int) -> Array:
     """Zeros `[rows, columns, lane]` in which no vector straddles two cache lines."""
-    flat = np.zeros((rows * columns + 1) * DOUBLE_LANES)
-    skip = (DOUBLE_LANES - np.intp(flat.ctypes.data) // 8 % DOUBLE_LANES) % DOUBLE_LANES
-    return flat[skip : skip + rows * columns * DOUBLE_LANES].reshape(rows, columns, DOUBLE_LANES)
+    flat = np.zeros((rows * columns + 1) * LANES)
+    skip = (LANES - np.intp(flat.ctypes.data) // 8 % LANES) % LANES
+    return flat[skip : skip + rows * columns * LANES].reshape(rows, columns, LANES)
 
 
 @_compiled

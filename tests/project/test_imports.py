@@ -3,6 +3,7 @@ import csv
 import os
 import subprocess
 import sys
+import tomllib
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -93,6 +94,12 @@ def test_the_source_uses_todays_paths_and_leaves_format_1_to_the_loader():
         assert not list(imported(tree, MOVED)), name
         frozen = [each for each in imported(tree, trees) if each.startswith("htsdl.saving.format1")]
         assert not frozen or name.startswith("htsdl.saving."), name
+
+
+def test_every_package_is_listed_for_the_wheel():
+    listed = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    folders = {".".join(path.parent.relative_to(PACKAGE.parent).parts) for path in PACKAGE.rglob("*.py")}
+    assert set(listed) == folders | {"htsdl.conf"}
 
 
 def loaded_by(code, folder):

@@ -9,7 +9,6 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
-from htsdl.training.runtime import Trainer
 
 import htsdl
 
@@ -58,12 +57,12 @@ def read(rows, structure="store/item", **options):
 
 def cases():
     """Each case's fitted model, and the rows to predict from if they are not the fitted ones."""
-    monthly, brief = table("MS", 48, 18, months), Trainer(max_steps=8)
+    monthly, brief = table("MS", 48, 18, months), {"name": "auto", "max_steps": 8}
     earlier = monthly[(monthly.ds < "2023-08") & (monthly["item"] != "i17")]
     small = {"hidden_size": 6, "context": 6}
-    deepar = {"_target_": "htsdl.forecasting.deepar.DeepAR", **small}
-    lstnet = {"_target_": "htsdl.forecasting.lstnet.LSTNet", **small}
-    end_to_end = {"_target_": "htsdl.pipeline.end_to_end.EndToEnd", "steps": 3, "hidden_size": 4}
+    deepar = {"name": "deepar", **small}
+    lstnet = {"name": "lstnet", **small}
+    end_to_end = {"name": "crps", "steps": 3, "hidden_size": 4}
     plans = {
         "daily": ({"horizon": 14}, read(table("D", 780, 9, days, 14), covariates=["promo", "price"])),
         "weekly": ({"horizon": 6}, read(table("W-MON", 130, 12, weeks))),
