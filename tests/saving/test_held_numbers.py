@@ -17,12 +17,13 @@ from htsdl.saving import registry, store
 from htsdl.saving.format1 import migration
 
 FOLDERS = ("clustering", "forecasting", "adapting", "reconciliation", "statespace", "pipeline")
-# Facts of mathematics, codes, shapes, a rounding and a limit on the input.
+# Facts, indices, codes, shapes, a rounding and a limit on the input.
 NOT_TUNED = re.compile(
-    r"NORMAL_DECILE|N_STATIC|.*LANES|BOTTOM_UP|TOP_DOWN|RECONCILED|_ONE_DEVIATION|_GRID|LEAST_HISTORY"
+    r"YEAR|_FAST|_SLOW|_SLOPE|NORMAL_DECILE|N_STATIC|.*LANES|BOTTOM_UP|TOP_DOWN|RECONCILED|_ONE_DEVIATION|_GRID|LEAST_HISTORY"
 )
 FEW, SMALL = {"min_nodes": 3, "n_clusters": 2}, {"hidden_size": 4, "context": 4}
 CASES = {
+    "default": {"clusterer": {"name": "multilevel", **FEW}, "adapter": "finetune"},
     "ets": {"clusterer": {"name": "multilevel", "transport": "sinkhorn", **FEW}, "forecaster": "ets"},
     "dlm": {"clusterer": {"name": "dtcr", "hidden": [3, 3], **FEW}, "forecaster": "dlm", "reconciler": "kalman"},
     "deepar": {"forecaster": {"name": "deepar", **SMALL}, "reconciler": "mint_shrink"},
