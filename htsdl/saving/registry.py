@@ -72,6 +72,7 @@ CLASSES = {
     "prices": "htsdl.forecasting.blend.effects.covariates.Prices",
     "numbers": "htsdl.forecasting.blend.effects.covariates.Numbers",
     "pooling": "htsdl.forecasting.blend.effects.pooling.Pooling",
+    "ridges": "htsdl.forecasting.blend.effects.ridges.Ridges",
     "regression": "htsdl.forecasting.blend.effects.regression.Regression",
     "effects_table": "htsdl.forecasting.blend.effects.table.Table",
     "closures": "htsdl.forecasting.blend.events.closures.Closures",

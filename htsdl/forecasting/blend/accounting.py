@@ -9,6 +9,7 @@ from torch import Tensor
 
 from htsdl.forecasting.account import Account, Events, Response
 from htsdl.forecasting.blend.effects.protocol import HOLIDAYS, SEASON, Cause, Effect
+from htsdl.forecasting.blend.events.closures import ANY
 from htsdl.forecasting.blend.history import History
 from htsdl.forecasting.blend.restating import Restated
 
@@ -22,6 +23,11 @@ def account(
     covariates in their order.
     """
     causes = restated.causes | {Cause(SEASON): season * restated.causes.get(Cause(SEASON), 1.0)}
+    for closure in reversed([each for each in restated.closures if each.cause.covariate]):
+        # What shuts a series takes the whole of it.
+        shut = closure.dates[:, history.length :]
+        causes = {key: each.masked_fill(shut, float(key != closure.cause)) for key, each in causes.items()}
+    level = level.nan_to_num(0.0)
     parts: dict[bool, dict[str, Tensor]] = {False: {}, True: {}}
     for cause in (Cause(SEASON), Cause(HOLIDAYS), *(Cause(name, covariate=True) for name in history.covariates)):
         after = level * causes.get(cause, 1.0)
@@ -40,13 +46,20 @@ def _with_closures(responses: list[Response], restated: Restated) -> Iterator[Re
         for k in np.flatnonzero(closure.kinds.any(0)):
             shut = torch.from_numpy(closure.kinds[:, k]).to(restated.size.device)
             driver, value = closure.cause.name, closure.names[k]
+            if driver == HOLIDAYS and value == ANY:
+                found |= {key: _shut(each, shut) for key, each in found.items() if key[0] == HOLIDAYS}
+                continue
             if (driver, None) in found:
                 other = found[driver, None]
                 found[driver, None] = replace(other, effect=other.effect.masked_fill(shut, torch.nan))
             key = (driver, None if (driver, None) in found and value == "1" else value)
-            before = found[key].effect if key in found else torch.full_like(restated.size, torch.nan)
-            found[key] = Response(*key, "uplift", before.masked_fill(shut, -1.0))
+            unknown = Response(*key, "uplift", torch.full_like(restated.size, torch.nan))
+            found[key] = _shut(found.get(key, unknown), shut)
     return (each for each in found.values() if each.effect.isfinite().any())
+
+
+def _shut(response: Response, series: Tensor) -> Response:
+    return replace(response, effect=response.effect.masked_fill(series, -1.0))
 
 
 def describe_unseen(events: Events, history: History) -> str:

@@ -79,6 +79,14 @@ class Clock:
         return np.arange(self.length) % self.calendar.season
 
     @cached_property
+    def half(self) -> np.ndarray:
+        """`[time]`: 0 or 1, alternating by month and by year, so that whatever recurs falls in both halves."""
+        if not self.dated:
+            return np.arange(self.length) // self.calendar.season % 2
+        month = self.local.month.to_numpy(np.int64)
+        return (self.local.year.to_numpy(np.int64) + (month - 1) // max(round(self.step / 30.44), 1)) % 2
+
+    @cached_property
     def time_of_day(self) -> np.ndarray:
         """`[time]`, in steps."""
         share = (self.local.to_numpy() - self.day) / np.timedelta64(1, "D")

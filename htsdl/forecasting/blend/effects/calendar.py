@@ -37,7 +37,7 @@ class MonthDays:
             codes = np.stack([place + 100 * self._roles(clock.day, days) for days in closed])
         names, codes = np.unique(codes, return_inverse=True)
         shaped = history.by_region(codes.reshape(-1, clock.length) + 1)
-        yield Categories("month_days", Cause(SEASON), tuple(map(str, names)), shaped)
+        yield Categories("month_days", Cause(SEASON), tuple(map(str, names)), shaped, centred=True)
 
     def responses(self, history: History, fitted: Fitted) -> Iterable[Response]:
         return ()

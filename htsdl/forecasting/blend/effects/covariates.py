@@ -8,13 +8,19 @@ from torch import Tensor
 
 from htsdl.forecasting.account import Response
 from htsdl.forecasting.blend.clock import Clock
-from htsdl.forecasting.blend.effects.protocol import Categories, Cause, Fitted, Regressors, Remember, Terms, rows_of
+from htsdl.forecasting.blend.effects.protocol import (
+    MAIN,
+    Categories,
+    Cause,
+    Fitted,
+    Regressors,
+    Remember,
+    Terms,
+    rows_of,
+)
 from htsdl.forecasting.blend.family import group_sums, sibling_mean
 from htsdl.forecasting.blend.history import History, once
 from htsdl.forecasting.moving_averages import decayed_sum
-
-MAIN = "main"
-"""The name of a covariate's own column, beside its lags and the like."""
 
 
 @dataclass(frozen=True)
@@ -64,18 +70,28 @@ class Flags:
             raised = (values - remember(f"{name}/ordinary", usual).mean().round()).abs()
             if clock.daily:
                 weekday = torch.as_tensor(clock.local.dayofweek.to_numpy() + 1, device=values.device)
-                yield Categories(f"{name}/weekdays", cause, tuple("1234567"), weekday.long() * (raised > 0.5))
+                yield Categories(
+                    f"{name}/weekdays", cause, tuple("1234567"), weekday.long() * (raised > 0.5), centred=True
+                )
             own = {MAIN: raised}
         siblings = _siblings(history, raised)
         week = clock.steps(self.after_days)
-        names = (*own, "after", "continued", "before", *(["week_after"] if week > day else []), *siblings)
+        names = (
+            *own,
+            "after",
+            "continued",
+            "before",
+            *(("week_after", "week_into", "worn") if week > day else ()),
+            *siblings,
+        )
 
         def columns(rows: slice) -> list[Tensor]:
             flag = rows_of(raised, rows)
             earlier, lowered = _shifted(flag, day), 1 - flag
             found = [flag] * len(own) + [lowered * earlier, flag * earlier, lowered * _shifted(flag, -day)]
             if week > day:
-                found.append(lowered * _recent_mean(earlier, week / 2))
+                recent = _recent_mean(earlier, week / 2)
+                found += [lowered * recent, flag * recent, flag * _recent_mean(earlier, 2 * week)]
             return found + [each[rows] for each in siblings.values()]
 
         yield Regressors(name, cause, names, columns)

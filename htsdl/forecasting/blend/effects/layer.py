@@ -19,7 +19,8 @@ class Design:
 
     def __init__(self, terms: Sequence[Regressors], history: History, length: int) -> None:
         self.terms, self.history, self.length = terms, history, length
-        self.count = sum(len(each.names) for each in terms)
+        self.names = [name for each in terms for name in each.names]
+        self.count = len(self.names)
         self.small = len(history.ids) * self.count * length <= _KEPT_CELLS
         self._kept: list[tuple[slice, Tensor]] | None = None
 

@@ -13,6 +13,8 @@ from htsdl.forecasting.account import Response
 from htsdl.forecasting.blend.history import History
 
 SEASON, HOLIDAYS = "season", "holidays"
+MAIN = "main"
+"""The name of a covariate's own column, beside its lags and the like."""
 
 
 @dataclass(frozen=True)
@@ -27,13 +29,15 @@ class Cause:
 class Categories:
     """Each date has one of `names`, by `codes` `[bottom or 1, time]`, and its factor is one plus that coefficient.
 
-    Code 0 is the ordinary date, whose factor is one, and code k is `names[k - 1]`.
+    Code 0 is the ordinary date, whose factor is one, and code k is `names[k - 1]`. `centred` factors average to
+    one, since the level or another term carries their mean.
     """
 
     key: str
     cause: Cause
     names: tuple[str, ...]
     codes: Tensor
+    centred: bool = False
 
     def factor(self, coefficients: Tensor, length: int | None = None) -> Tensor:
         table = torch.nn.functional.pad(1 + coefficients, (1, 0), value=1.0)

@@ -10,12 +10,14 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from htsdl.forecasting.blend.effects.layer import Design
-from htsdl.forecasting.blend.effects.pooling import Group, Pooling
-from htsdl.forecasting.blend.effects.protocol import SEASON, Categories, Cause, Regressors, Terms
+from htsdl.forecasting.blend.effects.pooling import Estimate, Group, Pooling
+from htsdl.forecasting.blend.effects.protocol import MAIN, SEASON, Categories, Cause, Regressors, Terms
+from htsdl.forecasting.blend.effects.ridges import Equations, Ridges
 from htsdl.forecasting.blend.family import group_sums
 from htsdl.forecasting.blend.history import History
 from htsdl.forecasting.moving_averages import TINY, centred_mean, centred_sum, recency
@@ -25,19 +27,28 @@ SLOTS = "slots"
 
 @dataclass(frozen=True)
 class Regression:
-    """`rounds` of updates, or half as many where there are no regressors.
+    """`first_rounds` fit the regressors and the categories that occur `common` times, and `rounds` more fit all.
+
+    The noise is what the first rounds leave, since rare categories can fit anything. Before any data, a covariate's own
+    coefficient is within about `major` of zero, and its lags' and the like within `minor`.
 
     The level is a mean over `level_days`, and over a year for months and quarters. A date's weight falls by a factor
     of e every `memory_years`. For regressors, the variance grows with the mean to the `variance_power`. No category
     multiplies by less than `least_factor`; what is exactly zero is a closure.
     """
 
-    rounds: int = 4
+    first_rounds: int = 2
+    rounds: int = 2
+    common: int = 5
+    minor: float = 0.15
+    major: float = 3.0
     level_days: int = 56
     memory_years: float = 4.0
-    variance_power: float = 1.5
+    variance_power: float = 1.25
     least_factor: float = 0.02
     pooling: Pooling = field(default_factory=Pooling)
+    cyclic: Pooling = field(default=Pooling(alone=6.0))
+    ridges: Ridges = field(default_factory=Ridges)
 
     def width(self, history: History) -> int:
         """The steps over which the level is a mean."""
@@ -54,22 +65,35 @@ class Regression:
         design = Design([each for each in terms if isinstance(each, Regressors)], history, history.length)
         slots, *categories = [each for each in terms if isinstance(each, Categories)]
         joint = _Joint(design, slots) if design.count else None
-        fit.update(slots)
-        for _ in range(self.rounds if joint else -(-self.rounds // 2)):
-            fit.refresh()
-            for each in [each for each in categories if each.key.endswith("/values")]:
+        texts = [each for each in categories if each.key.endswith("/values")]
+        others = [slots, *(each for each in categories if each not in texts)]
+        common = [each for each in (*texts, *others) if _occurrences(each, history) >= self.common]
+        for each in [slots] * (slots in common):
+            fit.update(each)
+        for done in range(0 if joint else self.first_rounds - 1, self.first_rounds + self.rounds):
+            fit.refresh(noise=done <= self.first_rounds)
+            due = common if done < self.first_rounds else (*texts, *others)
+            for each in [each for each in texts if each in due]:
                 fit.update(each)
             if joint:
                 joint.update(fit)
-            for each in [*(each for each in categories if not each.key.endswith("/values")), slots]:
+                fit.refresh(noise=False)
+            for each in [each for each in others if each in due]:
                 fit.update(each)
         return fit.coefficients | (design.split(joint.coefficients) if joint else {})
+
+
+def _occurrences(terms: Categories, history: History) -> float:
+    """How many days or longer steps a category has in the history, on average."""
+    codes = terms.codes[:, : history.length]
+    marked = int((codes > 0).sum()) / len(codes) / max(len(terms.names), 1)
+    return marked if terms.key == SLOTS else marked / history.clock.steps(1)
 
 
 def slots_of(history: History) -> Categories:
     """The rough season."""
     slot = torch.as_tensor(history.clock.slot, device=history.values.device).long()
-    return Categories(SLOTS, Cause(SEASON), tuple(map(str, range(history.clock.n_slots))), slot[None] + 1)
+    return Categories(SLOTS, Cause(SEASON), tuple(map(str, range(history.clock.n_slots))), slot[None] + 1, centred=True)
 
 
 class _Fit:
@@ -85,11 +109,15 @@ class _Fit:
         self.sums: dict[str, Tensor] = {}
         self.local_sum = centred_sum(self.values, self.width).clamp_(min=0)
         self.groups: list[Group] = []
-        self.refresh()
+        self.half = torch.as_tensor(history.clock.half[: history.length], device=self.values.device)
+        self.seasonal = 0.0
+        self.refresh(noise=True)
 
-    def refresh(self) -> None:
+    def refresh(self, noise: bool) -> None:
         """The level given the factors, and the size, persistence and correlation of the errors."""
         self.level = self.local_sum / centred_sum(self.factor, self.width).clamp_(min=1e-6)
+        if not noise:
+            return
         mean = self.level * self.factor
         errors = (self.values - mean).mul_(self.weights.sqrt())
         squares, count = _dot(errors, errors), self.seen.sum(1, keepdim=True)
@@ -113,14 +141,24 @@ class _Fit:
         length = self.history.length
         old = self.coefficients.get(terms.key, self.values.new_zeros(len(self.values), len(terms.names)))
         if terms.key not in self.sums:
-            self.sums[terms.key] = _by_category(self.weighted, terms)
-        expected = _by_category((self.level * self.factor).mul_(self.weights), terms) / (1 + old)
-        estimate = (self.sums[terms.key] - expected) / expected.clamp(min=1e-9)
+            self.sums[terms.key] = _by_category(self.weighted, terms, self.half)
+        observed = self.sums[terms.key]
+        expected = _by_category((self.level * self.factor).mul_(self.weights), terms, self.half) / (1 + old)
+        if terms.centred:
+            common = observed.sum(2, keepdim=True) / expected.sum(2, keepdim=True).clamp(min=1e-9)
+            expected = expected * common
         # The steps of one day err together.
         overlap = 1 if terms.key == SLOTS else self.overlap.clamp(max=self.history.clock.steps(1))
-        precision = expected / (self.dispersion * overlap)
-        mean, variance = self.settings.pooling.prior(estimate, precision, self.groups, alike=True)
-        new = mean + (estimate - mean) * (variance * precision) / (1 + variance * precision)
+        noise = self.dispersion * overlap
+        estimate, disagreement = _halves(observed - expected, expected, noise)
+        pooling = self.settings.cyclic if terms.centred and terms.key != SLOTS else self.settings.pooling
+        shared, own, kept = pooling(estimate, disagreement, self.groups)
+        new, weights = shared + kept * own, expected.sum(0)
+        if terms.centred:
+            new = (1 + new) / (1 + (new * weights).sum(1, keepdim=True) / (weights.sum(1, keepdim=True) + TINY)) - 1
+        if terms.key == SLOTS:
+            weighted = estimate.value / estimate.noise
+            self.seasonal = float(((weighted * new).sum() / ((weighted * estimate.value).sum() + TINY)).clamp(0, 1))
         self.coefficients[terms.key] = new = new.clamp(self.settings.least_factor - 1, 1 / self.settings.least_factor)
         self.factor *= terms.factor((1 + new) / (1 + old) - 1, length)
 
@@ -137,24 +175,35 @@ class _Joint:
         self.design, self.slots = design, slots
         self.coefficients = design.history.values.new_zeros(len(design.history.values), design.count)
         self._kept: list[tuple[slice, Tensor]] | None = None
+        self._seasonal = 0.0
 
     def update(self, fit: _Fit) -> None:
-        gram = self.coefficients.new_empty(*self.coefficients.shape, self.design.count)
-        gradient, power = torch.empty_like(self.coefficients), fit.settings.variance_power
+        count, settings, noise = self.design.count, fit.settings, fit.dispersion * fit.overlap
+        grams = self.coefficients.new_zeros(2, len(self.coefficients), count, count)
+        gradients, by_date = torch.zeros_like(grams[..., 0]), grams.new_zeros(count, len(fit.half))
+        halves = torch.stack([1 - fit.half, fit.half]).float()
         for rows, columns in self._columns(fit):
             factor, level = fit.factor[rows], fit.level[rows]
-            weights = factor.clamp(min=0.3).pow(1 - power).mul_(fit.weights)
-            gradient[rows] = (columns @ ((fit.values[rows] - level * factor) * weights).to(columns)[..., None])[..., 0]
-            gram[rows] = (columns * (level * factor * weights).to(columns)[:, None]) @ columns.mT
-        noise = fit.dispersion * fit.overlap
-        basis, inverse = _orthonormal(gram.mean(0) / fit.history.length)
-        gram, gradient = basis.T @ gram @ basis / noise[..., None], gradient @ basis / noise
-        now, precision = self.coefficients @ inverse.T, gram.diagonal(dim1=1, dim2=2)
-        pooling = fit.settings.pooling
-        mean, variance = pooling.prior(now + gradient / precision.clamp(min=1e-9), precision, fit.groups, alike=False)
-        ridge = 1 / variance.clamp(min=1e-14)
-        step = torch.linalg.solve(gram + ridge.diag_embed(), gradient + ridge * (mean - now))
-        step = (now + step) @ basis.T - self.coefficients
+            weights = factor.clamp(min=0.3).pow(1 - settings.variance_power).mul_(fit.weights).div_(noise[rows])
+            errors, mass = ((fit.values[rows] - level * factor) * weights).float(), (level * factor * weights).float()
+            scores = columns * errors[:, None]
+            gradients[:, rows], by_date = (scores @ halves.T).movedim(2, 0).double(), by_date + scores.sum(0)
+            for k, half in enumerate(halves):
+                grams[k, rows] = ((columns * (mass * half)[:, None]) @ columns.mT).double()
+        basis = _orthonormal(grams.sum((0, 1)) / (fit.history.length / noise).sum())
+        equations = Equations(
+            basis.T @ grams @ basis, (gradients + (grams @ self.coefficients[..., None])[..., 0]) @ basis
+        )
+        sizes = basis.new_tensor([settings.major if name == MAIN else settings.minor for name in self.design.names])
+        scaled, by_date = basis / sizes[:, None], basis.T @ by_date
+        # Errors that series share, or that last, show in how the panel's score scatters over stretches of time.
+        stretches = centred_sum(by_date - by_date.mean(1, keepdim=True), width := max(fit.width // 4, 1))
+        inflation = stretches.square().sum(1) / width / equations.gram.sum((0, 1)).diagonal().clamp(min=1e-9)
+        kin = fit.history.family.kin if fit.pooled else None
+        step = (
+            settings.ridges.solve(equations, scaled.T @ scaled, inflation.clamp(min=1), kin) @ basis.T
+            - self.coefficients
+        )
         for rows, columns in self.design.chunks():
             change = (step[rows, None].to(columns) @ columns)[:, 0]
             # Far from the optimum, a Newton step under a log link overshoots.
@@ -163,44 +212,58 @@ class _Joint:
             fit.factor[rows] *= change.mul_(damping).exp_()
 
     def _columns(self, fit: _Fit) -> Iterator[tuple[slice, Tensor]] | list[tuple[slice, Tensor]]:
-        if self._kept is not None:
+        if self._kept is not None and abs(fit.seasonal - self._seasonal) < 0.1:
             return self._kept
+        self._seasonal, self._kept = fit.seasonal, None
         found = ((rows, self._partialled(columns, fit.seen[rows], fit.width)) for rows, columns in self.design.chunks())
         if self.design.small:
             self._kept = list(found)
         return self._kept or found
 
     def _partialled(self, columns: Tensor, seen: Tensor, width: int) -> Tensor:
-        seen = seen[:, None].to(columns)
+        """The season can mimic a column only as far as it is itself believed."""
+        seen, share = seen[:, None].to(columns), 1 - (1 - self._seasonal) ** 0.5
         columns = (columns - centred_mean(columns * seen, seen, width)).mul_(seen)
         slot, count = self.slots.codes[0, : columns.shape[2]], len(self.slots.names) + 1
         marks = torch.nn.functional.one_hot(slot, count).to(columns) if count <= 64 else None
         if marks is not None:
-            return columns.sub_(((columns @ marks) / (seen @ marks + 1)) @ marks.T).mul_(seen)
+            return columns.sub_(((columns @ marks) / (seen @ marks + 1e-6)) @ marks.T, alpha=share).mul_(seen)
         sums, counts = (each.new_zeros(*each.shape[:2], count).index_add_(2, slot, each) for each in (columns, seen))
-        return columns.sub_((sums / (counts + 1))[..., slot]).mul_(seen)
+        return columns.sub_((sums / (counts + 1e-6))[..., slot], alpha=share).mul_(seen)
 
 
-def _orthonormal(gram: Tensor) -> tuple[Tensor, Tensor]:
-    """By Gram and Schmidt: `[term, kept]` with `basis' gram basis = I`, and its left inverse."""
+def _halves(sums: Tensor, weights: Tensor, noise: Tensor) -> tuple[Estimate, Estimate]:
+    """The ratio of `sums` to `weights` `[half, series, term]` over both halves, and one half's less the other's."""
+    ratios, total = sums / weights.clamp(min=1e-9), weights.sum(0).clamp(min=1e-9)
+    both = weights.prod(0) / total
+    return Estimate.of(sums.sum(0) / total, weights.sum(0) / noise), Estimate.of(ratios[0] - ratios[1], both / noise)
+
+
+def _orthonormal(gram: Tensor) -> Tensor:
+    """By Gram and Schmidt: `[term, kept]` with `basis' gram basis = I`."""
     matrix = gram.cpu().numpy().copy()
     own, rows, kept = matrix.diagonal().copy(), [], []
     for k in range(len(matrix)):
-        if matrix[k, k] > max(1e-3 * own[k], 1e-10):
+        if matrix[k, k] > max(2e-3 * own[k], 1e-10):
             rows.append(matrix[k] / matrix[k, k] ** 0.5)
             matrix -= rows[-1][:, None] * rows[-1]
             kept.append(k)
-    inverse = gram.new_zeros(len(kept), len(gram))
-    for k, row in enumerate(rows):
-        inverse[k] = gram.new_tensor(row)
     basis = gram.new_zeros(len(gram), len(kept))
-    basis[kept] = torch.linalg.inv(inverse[:, kept])
-    return basis, inverse
+    if kept:
+        basis[kept] = torch.linalg.inv(gram.new_tensor(np.array(rows))[:, kept])
+    return basis
 
 
-def _by_category(values: Tensor, terms: Categories) -> Tensor:
-    codes = terms.codes[:, : values.shape[1]].expand(len(values), -1)
-    return values.new_zeros(len(values), len(terms.names) + 1).scatter_add_(1, codes, values)[:, 1:]
+def _by_category(values: Tensor, terms: Categories, half: Tensor) -> Tensor:
+    """`[half, series, category]`."""
+    count = len(terms.names) + 1
+    codes = (terms.codes[:, : values.shape[1]] + half * count).expand(len(values), -1)
+    return (
+        values.new_zeros(len(values), 2 * count)
+        .scatter_add_(1, codes, values)
+        .view(-1, 2, count)
+        .movedim(1, 0)[..., 1:]
+    )
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:

@@ -13,6 +13,8 @@ from htsdl.forecasting.blend.effects.holidays import nearest_holiday
 from htsdl.forecasting.blend.effects.protocol import HOLIDAYS, SEASON, Cause
 from htsdl.forecasting.blend.history import History, once
 
+ANY = ""
+"""The kind that all holidays are of."""
 _NEVER = np.iinfo(np.int32).max
 
 
@@ -26,7 +28,10 @@ class Closure(NamedTuple):
 
 
 class _Kinds(NamedTuple):
-    """`codes` `[bottom or 1, time]` count from 1. A kind needs `least` occurrences, in silences of up to `longest`."""
+    """`codes` `[bottom or 1, time]` count from 1. A kind needs `least` occurrences, in silences of up to `longest`.
+
+    Where a date has an `earlier` one, in the shape of `codes`, a zero on both is no news.
+    """
 
     cause: Cause
     codes: np.ndarray
@@ -34,6 +39,7 @@ class _Kinds(NamedTuple):
     least: int
     longest: int
     yearly: bool = False
+    earlier: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -66,13 +72,18 @@ class Closures:
             if inherited:
                 dates, shut = (each[n_upper:] | (above.T @ each[:n_upper] > 0) for each in (dates, shut))
             past, bottom = dates[:, : history.length], values[n_upper:]
-            bottom[past] = np.nan
+            if kinds.earlier is None:
+                bottom[past] = np.nan
             values[:n_upper][above @ np.isfinite(bottom).astype(np.float32) == 0] = np.nan
             yield Closure(kinds.cause, torch.from_numpy(dates).to(history.values.device), kinds.names, shut[:, 1:])
 
     def _since(self, values: np.ndarray, kinds: _Kinds) -> np.ndarray:
         """`[series, 1 + kind]`: the column from which each kind is shut."""
         count = len(kinds.names) + 1
+        if kinds.earlier is not None:
+            earlier = kinds.earlier[:, : values.shape[1]]
+            known = (values == 0) & (earlier >= 0) & (np.take_along_axis(values, earlier, 1) == 0)
+            values = np.where(known, np.nan, values)
         since, runs, sold, zeros, chance = _tally(values, kinds.codes, count, kinds.least, kinds.longest)
         surprise, needed = -np.log(chance)[:, None] * runs, self.evidence + np.log(count)
         shut = (runs >= kinds.least) & (surprise > needed)
@@ -105,13 +116,30 @@ def _kinds(history: History) -> Iterator[_Kinds]:
     if history.holiday_days:
         names, offset = nearest_holiday(history)
         known, codes = np.unique(np.where(offset == 0, names, "").astype(str), return_inverse=True)
-        codes = history.by_region(codes.reshape(names.shape) + (known[0] != "")).numpy(force=True)
+        codes = codes.reshape(names.shape) + (known[0] != "")
+        earlier = history.by_region(_earlier(codes, clock.steps(1))).numpy(force=True)
+        codes = history.by_region(codes).numpy(force=True)
+        # A business that has begun to shut on holidays will also shut on those that have not come round since.
+        # Sundays have rules of their own.
+        weekdays = (codes > 0) * (clock.local.dayofweek.to_numpy() < 6).astype(np.int64)
+        yield _Kinds(Cause(HOLIDAYS), weekdays, (ANY,), 3, clock.steps(14), earlier=earlier)
         yield _Kinds(Cause(HOLIDAYS), codes, tuple(known[known != ""].tolist()), 1, clock.steps(14))
     day, month = clock.local.day.to_numpy(np.int64), clock.local.month.to_numpy(np.int64)
     yield _Kinds(season, day[None], _numbered(31), 3, clock.steps(14))
     if history.length > clock.year:
         before = np.cumsum([0, 31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30])
         yield _Kinds(season, (before[month - 1] + day)[None], _numbered(366), 2, clock.steps(365), yearly=True)
+
+
+def _earlier(codes: np.ndarray, day: int) -> np.ndarray:
+    """`[region, time]`: the same time of day when its code last came up, or -1."""
+    earlier = np.full_like(codes, -1)
+    for region, row in enumerate(codes):
+        dates = np.flatnonzero(row)
+        dates = dates[np.argsort(row[dates], kind="stable")]
+        same = row[dates[day:]] == row[dates[:-day]]
+        earlier[region, dates[day:][same]] = dates[:-day][same]
+    return earlier
 
 
 def _numbered(count: int) -> tuple[str, ...]:

@@ -67,6 +67,12 @@ def _scan(
             long = _step(sums, max(best - 3 * span, 0), best, min(best + 3 * span, length), year)
             if min(abs(short), abs(long)) < least or not 0.6 < long / short < 1.6:
                 continue
+            # The end of a passing swell is a step too, but only back to where the series had been.
+            far = max(3 * span, year // 2)
+            if _step(sums, max(best - far, 0), best, min(best + far, length), year) / long < 0.6:
+                continue
+            if abs(long) > 1 and np.log(_mean(sums, best, length) / _mean(sums, 0, best)) / long < 0.25:
+                continue
             if best + 3 * span >= length:
                 tail = max(unit, 2)
                 since, latest = _mean(sums, best, length), _mean(sums, length - tail, length)

@@ -1,0 +1,88 @@
+"""Pooling of regressors: one solution for the panel, and departures from it for each group and each series."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from htsdl.forecasting.blend.family import group_sums
+
+
+class Equations(NamedTuple):
+    """Normal equations for two halves of the history, in units of the noise: `gram x = sums`.
+
+    They are `[half, series, term, term]` and `[half, series, term]`.
+    """
+
+    gram: Tensor
+    sums: Tensor
+
+    def less(self, solution: Tensor) -> "Equations":
+        return Equations(self.gram, self.sums - (self.gram @ solution[..., None])[..., 0])
+
+    def grouped(self, labels: Tensor) -> "Equations":
+        return Equations(*(group_sums(part.movedim(0, 1), labels).movedim(1, 0) for part in self))
+
+
+@dataclass(frozen=True)
+class Ridges:
+    """The panel keeps a coefficient as far as it exceeds `shared` standard errors.
+
+    Groups, and then series, depart from it as far as their departures in one half of the history show again in the
+    other. That variance is scaled by whichever of `scales` best forecasts each half from the other. A departure of
+    `alone` standard errors in both halves needs no support from other series.
+    """
+
+    shared: float = 1.5
+    alone: float = 4.0
+    scales: tuple[float, ...] = (0.0, 0.03, 0.15, 0.7)
+
+    def solve(self, equations: Equations, prior: Tensor, inflation: Tensor, kin: Sequence[Tensor] | None) -> Tensor:
+        """`[series, term]`. `prior` `[term, term]` is a precision. Without `kin`, every series stands alone.
+
+        `inflation` `[term]` is how much noisier the panel's estimate is than if all errors were independent.
+        """
+        if kin is None:
+            return self._significant(*(part.sum(0) for part in equations), prior, 1.0)
+        count = equations.sums.shape[1]
+        solution = self._significant(*(part.sum((0, 1))[None] for part in equations), prior, inflation).expand(
+            count, -1
+        )
+        for labels in kin:
+            solution = solution + self._departures(equations.less(solution).grouped(labels), prior)[labels]
+        return solution + self._departures(equations.less(solution), prior) if count > 1 else solution
+
+    def _significant(self, gram: Tensor, sums: Tensor, prior: Tensor, inflation: Tensor | float) -> Tensor:
+        precision = gram.diagonal(dim1=1, dim2=2).clamp(min=1e-9)
+        free = _solve(gram + prior, sums)
+        signal = (free.square() - self.shared**2 * inflation / precision).clamp(min=1e-14)
+        return _solve(gram + prior + (inflation / signal).diag_embed(), sums)
+
+    def _departures(self, equations: Equations, prior: Tensor) -> Tensor:
+        gram, sums = equations
+        precision = gram.diagonal(dim1=2, dim2=3).clamp(min=1e-9)
+        ratios, noise = sums / precision, (1 / precision).sum(0) / 2
+        products, weights = ratios.prod(0), noise.pow(-2)
+        for _ in range(3):
+            signal = (weights * products).sum(0) / weights.sum(0)
+            error = (weights * (products - signal)).square().sum(0).sqrt() / weights.sum(0)
+            weights = (noise + signal.clamp(min=0)).pow(-2)
+        clear = (products > 0) & ((sums.square() / precision).amin(0) > self.alone**2)
+        signal = torch.maximum((signal - error / 2).clamp(min=1e-14), ratios.square().amin(0) * clear)
+
+        def solution(gram: Tensor, sums: Tensor, scale: float) -> Tensor:
+            return _solve(gram + prior + (1 / (scale * signal)).diag_embed(), sums)
+
+        gains = {}
+        for scale in [each for each in self.scales if each > 0] if (signal > 1e-14).any() else ():
+            other = solution(gram, sums, scale).flip(0)
+            gains[scale] = float((other * (2 * sums - (gram @ other[..., None])[..., 0])).sum())
+        if max(gains.values(), default=0.0) <= 0:
+            return torch.zeros_like(sums[0])
+        return solution(gram.sum(0), sums.sum(0), max(gains, key=gains.__getitem__))
+
+
+def _solve(matrix: Tensor, vector: Tensor) -> Tensor:
+    return torch.linalg.solve(matrix, vector[..., None])[..., 0]
