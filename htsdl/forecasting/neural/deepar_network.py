@@ -1,5 +1,7 @@
 """GluonTS's DeepAR network, with an unroll that gradients pass through."""
 
+from dataclasses import replace
+
 import torch
 from gluonts.torch.model.deepar import DeepARModel
 from torch import Tensor
@@ -57,7 +59,8 @@ class DeepARNetwork(Network):
             known = torch.cat([static, windows.features[:, self.model.context_length + step]], 1)
             inputs = torch.cat([history[..., lags], known.expand(paths, -1, -1)], 2).flatten(0, 1)[:, None]
             hidden, state = self.model.rnn(inputs, state)
-            output = Output.of(self._head(hidden, inputs).unflatten(0, (paths, -1)), windows)
+            ahead = replace(windows, peak=windows.peak[:, step:])
+            output = Output.of(self._head(hidden, inputs).unflatten(0, (paths, -1)), ahead)
             means, deviations = output.moments(self.skew_share)
             variance = means.var(0, correction=0) + deviations.square().mean(0)
             moments.append((means.mean(0), variance.clamp(min=1e-300).sqrt() * (windows.spread > 0)[:, None]))

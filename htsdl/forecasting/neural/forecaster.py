@@ -36,6 +36,7 @@ _VALIDATION_WINDOWS = 2048
 # Many small launches replace series that fade, and are part of a parent's trend.
 _LEAST_LAUNCH = 0.02
 _BEGINNINGS = 30
+_MONTHLY_DAYS = 120
 
 
 @dataclass
@@ -267,7 +268,8 @@ class NeuralForecaster:
         # Each series shows the network one beginning, so a few series teach it only their accidents.
         begun = int((series.values[:, : length - self.held_out(length, horizon)].isfinite().sum(1) > 2).sum())
         young = begun / (begun + _BEGINNINGS)
-        return Layout(calendar, horizon, context, past, season, cycles, n_covariates, n_levels, _LEAST_LAUNCH, young)
+        sizes = horizon, context, past, season, cycles, n_covariates, n_levels
+        return Layout(calendar, *sizes, _LEAST_LAUNCH, young, calendar.freq == "D" and length >= _MONTHLY_DAYS)
 
     @property
     def layout(self) -> Layout:

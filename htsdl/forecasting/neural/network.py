@@ -74,6 +74,7 @@ class Output:
         windows = self.windows
         least = windows.layout.outputs.count_floor * windows.size
         typical = torch.where(windows.is_count, torch.maximum(windows.centre, least), 1.0)[:, None]
+        typical = typical + windows.peak[:, : self.location.shape[-1]]
         relative = (windows.unit[:, None] / typical).clamp(max=1)
         log_mean = typical.log() + (relative * self.location).clamp(-15, 15)
         total_count = (relative * self.scale) ** -2

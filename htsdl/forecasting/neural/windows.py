@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from htsdl.data.calendar import Calendar
+from htsdl.forecasting.neural.month_days import MonthDays
 from htsdl.forecasting.neural.settings import Inputs, Outputs
 from htsdl.forecasting.protocol import SeriesBatch
 
@@ -25,7 +26,8 @@ class Layout:
     the data showed at least twice, and their phase counts from the start of `calendar`. New series that make up more
     than `least_launch` of a parent over their first `context` dates are a step in it, which its windows do not show.
     A series that has just begun moves from its own mean by `young_share` of what the network says, and by all of it
-    once it has `context` values.
+    once it has `context` values. With `month_days`, the last feature is a profile by day of the month, and
+    a day that has stood out by `least_peak` spreads twice running is expected to again.
     """
 
     calendar: Calendar
@@ -38,6 +40,8 @@ class Layout:
     n_levels: int
     least_launch: float = 1.0
     young_share: float = 1.0
+    month_days: bool = False
+    least_peak: float = 4.0
     inputs: Inputs = field(default_factory=Inputs)
     outputs: Outputs = field(default_factory=Outputs)
 
@@ -48,7 +52,7 @@ class Layout:
 
     @property
     def n_features(self) -> int:
-        return 1 + 2 * len(self.waves) + self.n_covariates
+        return 1 + 2 * len(self.waves) + self.n_covariates + self.month_days
 
 
 @dataclass
@@ -58,7 +62,8 @@ class Windows:
     `features` `[window, context + step, feature]` holds the seasonal profile, the calendar and the covariates.
     `centre`, `spread` and `size` (the mean absolute value) `[window]` are float64 and in the data's units, as is
     `actual` `[window, step]`, which is NaN where unknown. `spread` is zero for a series that has never moved.
-    `share` `[window]` is how far a forecast follows the network away from `centre`.
+    `share` `[window]` is how far a forecast follows the network away from `centre`. `peak` `[window, step]` is what
+    a count is expected to gain on that day of the month.
     """
 
     past: Tensor
@@ -71,6 +76,7 @@ class Windows:
     size: Tensor
     actual: Tensor
     share: Tensor
+    peak: Tensor
     layout: Layout
 
     @property
@@ -115,6 +121,9 @@ class WindowCutter:
         self.values = pad(values, (before, after), value=torch.nan)
         self.profile = pad(_profile(known, observed, layout.season, layout.inputs), (before, 0))
         self.calendar = _waves(series.calendar, layout, values.shape[1] + after).to(values.device)
+        self.month_days = (
+            MonthDays(values, series.calendar, before, after, layout.inputs) if layout.month_days else None
+        )
         self.covariates = None
         if series.covariates is not None:
             covariates = layout.inputs.limited(_standardised(series.covariates[:, : values.shape[1] + after]))
@@ -155,6 +164,11 @@ class WindowCutter:
         features = [inputs.limited(profile)[..., None], self.calendar[start + shown]]
         if self.covariates is not None:
             features.append(self.covariates[row, start + shown])
+        peak = centre.new_zeros(len(rows), layout.horizon)
+        if self.month_days is not None:
+            monthly, peak = self.month_days(row, origins[:, None], shown)
+            features.append(inputs.limited(monthly / unit[:, None])[..., None])
+            peak = peak.where(peak > layout.least_peak * unit[:, None], 0.0)[:, layout.context :]
         static = [
             (unit / (centre.abs() + unit)).log() / 3 * (spread > 0),
             movement / unit,
@@ -173,6 +187,7 @@ class WindowCutter:
             spread=spread * then,
             size=size * then,
             actual=values[:, layout.past :] * then[:, None],
+            peak=peak * then[:, None],
             share=1 - (1 - layout.young_share) * (1 - (count.double() / layout.context).square()).clamp(min=0),
             layout=layout,
         )

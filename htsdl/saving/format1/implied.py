@@ -42,6 +42,8 @@ IMPLIED: dict[str, dict[str, Any]] = {
     "window_layout": {
         "least_launch": 1.0,
         "young_share": 1.0,
+        "month_days": False,
+        "least_peak": 4.0,
         "inputs": _settings(
             "network_inputs",
             limit=12.0,

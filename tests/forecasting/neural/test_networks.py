@@ -145,6 +145,26 @@ def test_a_parents_window_is_like_for_like_at_the_size_it_had_at_the_origin():
     torch.testing.assert_close(windows.actual, windows.centre[:, None].expand(3, 9))
 
 
+def test_a_window_shows_the_same_day_of_earlier_months_and_nothing_after_its_origin():
+    days = DAYS.dates(0, 400).day.to_numpy()
+    values, layout = torch.from_numpy(100.0 * (days == 15))[None], replace(LAYOUT, horizon=70, month_days=True)
+    whole, cut = (
+        WindowCutter(SeriesBatch.of(each, DAYS), layout, torch.tensor([False])).at(300).features[0, 7:, -1]
+        for each in (values, values[:, :300])
+    )
+    torch.testing.assert_close(whole, cut)
+    assert (whole > 1).tolist() == (days[300:370] == 15).tolist()
+
+
+def test_a_count_that_peaks_on_each_15th_gets_a_quantile_near_its_peak():
+    values = torch.from_numpy(100.0 * (DAYS.dates(0, 366).day == 15))[None]
+    panel = Panel.from_bottom(htsdl.Hierarchy.from_child_counts([1]), DAYS, values)
+    model = htsdl.Pipeline(16, "none", DeepAR(**SMALL), trainer=Trainer("cpu", max_steps=200))
+    high = model.fit(panel).predict().quantiles([0.9])[..., 0]
+    assert 90 < high[1, 14] <= high[0, 14] < 150
+    assert high[:, :14].max() < 5
+
+
 def test_negative_binomial_has_no_nan_and_no_bias_from_a_hundredth_to_ten_million():
     means = torch.tensor([1e-2, 1.0, 1e2, 1e4, 1e7], dtype=torch.float64).repeat_interleave(20)
     values = stats.nbinom(5, 5 / (5 + means[:, None].numpy())).rvs((100, 500), random_state=0)
