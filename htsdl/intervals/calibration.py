@@ -1,132 +1,146 @@
-"""Predictive distributions from the errors that the reconciled forecasts made at earlier origins.
-
-An error is modelled as `scale * z`. The scale is the forecaster's own deviation, times a power of the forecast's
-size, a factor for the level and step, and a factor for the node. The distribution of `z` is read from the errors of
-all nodes that are about as noisy, so it is skewed for sparse demand and long-tailed for spiky series. These errors
-were made jointly and went through the reconciler, so no assumption about their correlation is needed.
-"""
+"""How wide each node's errors are at each step, from those at earlier origins."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from htsdl.forecasting.protocol import BaseForecast
+from htsdl.intervals.record import Record
 
-SIZE_POWER = 0.7
-NODE_PRIOR = 2.0
-"""How many horizons of errors a level's factor counts for against a node's own."""
-WIDENING = 1.03
-"""The weights behind past forecasts were chosen knowing the outcome, so real errors run a little larger."""
-SHAPE_PRIOR = 300
-"""How many errors the default shape counts for."""
-_CAP = 6.0
-_NOISE_KNOTS = (-4.0, -2.5, -1.5, -0.75, 0.0, 0.75, 1.5, 3.0)
-"""Logarithms of scale over forecast, at each of which a shape is kept."""
-_SHAPE_ERRORS = 400_000
+NORMAL_SIZE = 0.7978845608028654
+"""The mean absolute value of a standard normal."""
+
+
+class Calibration(NamedTuple):
+    """The `scale` (mean absolute error) of the forecast's errors, and the `deviation` of counts: `[node, step]`.
+
+    `past_scale` is the scale at the earlier origins, and `errors` are theirs in its units, NaN where they tell nothing.
+    Both are `[origin, node, step]`. `evidence` `[level]` counts each level's independent windows, and `widening`
+    `[node, 1]` is what `scale` has gained for their being few.
+    """
+
+    scale: Tensor
+    deviation: Tensor
+    past_scale: Tensor
+    errors: Tensor
+    evidence: Tensor
+    widening: Tensor
 
 
 @dataclass(frozen=True)
-class Calibration:
-    """`mean` and `scale` are `[node, step]`. `errors` holds sorted values of `z` for each knot of noisiness."""
+class Widths:
+    """scale = unit * a power of the step for the level * a factor for the node * widening.
 
-    mean: Tensor
-    scale: Tensor
-    errors: tuple[Tensor, ...]
-    sized: Callable[[Tensor], Tensor]
+    The unit follows the forecaster's deviation, and the forecast's size to the `size_power`. That size includes
+    `noise_share` of a deviation, and stays within `size_range` times the usual. Where the forecaster says what its
+    deviations were at the earlier origins, they make up `given_share` of the unit's logarithm.
 
-    def around(self, mean: Tensor) -> Calibration:
-        """The same errors around another forecast of the same nodes."""
-        return replace(self, mean=mean, scale=self.scale * (self.sized(mean) / self.sized(self.mean)))
+    Errors count up to `cap` units, or median errors if those are larger, and weigh as their date's size to the
+    `busy_power`. A level's factor is drawn toward that of all levels by `level_prior` windows, that toward the unit by
+    `unit_prior`, and a node's toward its level's by `node_prior`. Nodes share their shocks, so n of them count as
+    n ** `independence`. With k independent windows the widening is `widening + few_windows / (k + 1)`.
+    """
 
-    def quantiles(self, levels: Sequence[float]) -> Tensor:
-        """`[node, step, quantile]`."""
-        probabilities = self.mean.new_tensor(levels)
-        table = torch.stack([_shape(errors, probabilities) for errors in self.errors])
-        position = _noisiness(self.mean, self.scale)
-        below = position.floor().clamp(max=len(table) - 2).long()
-        shape = table[below].lerp_(table[below + 1], (position - below)[..., None])
-        return shape.mul_(self.scale[..., None]).add_(self.mean[..., None])
+    noise_share: float = 0.5
+    size_power: float = 0.7
+    size_range: float = 10.0
+    given_share: float = 0.3
+    cap: float = 4.0
+    busy_power: float = 1.0
+    level_prior: float = 2.0
+    unit_prior: float = 0.2
+    node_prior: float = 2.0
+    independence: float = 0.5
+    widening: float = 1.03
+    few_windows: float = 0.5
 
-    @property
-    def deviation(self) -> Tensor:
-        """That of a normal with the same mean absolute error."""
-        return 1.25 * self.scale
-
-
-def calibrate(base: BaseForecast, mean: Tensor, level: Tensor, past: Iterable[tuple[Tensor, Tensor]]) -> Calibration:
-    """From each earlier origin's reconciled forecasts and actuals, `[node, step]` with NaN where there are none."""
-    deviation, earlier = base.deviation.clamp(min=1e-150), base.mean[None] if base.past is None else base.past.mean
-    latest = torch.stack([forecast.abs().mean(1) for forecast in earlier[len(earlier) // 2 :]]).nanmean(0)
-    usual = torch.where(latest.isnan(), mean.abs().mean(1), latest)[:, None] + 0.5 * deviation[:, :1]
-    sized = partial(_sized, deviation, usual)
-
-    total, count = torch.zeros_like(mean), torch.zeros_like(mean)
-    rows, kept = slice(None, None, 1 + earlier.numel() // _SHAPE_ERRORS), []
-    for forecast, actual in past:
-        size = sized(forecast)
-        error = (actual - forecast) / size
+    def calibrate(self, base: BaseForecast, mean: Tensor, level: Tensor, record: Record) -> Calibration:
+        """For the reconciled forecast `mean` `[node, step]` of nodes in each `level` `[node]`."""
+        unit, past_unit = self._units(base, mean, record)
+        errors, size = (record.actual - record.forecast) / past_unit, record.forecast.abs()
         # Errors of a series that is constant or dead are all but zero, and say nothing about its neighbours'.
-        seen = (deviation > 1e-7 * usual) & (forecast.abs() / size + error.abs() > 1e-3)
-        total += torch.where(seen, error.abs().clamp(max=_CAP), 0.0)
-        count += seen
-        kept.append(torch.stack([forecast[rows], size[rows], error[rows].where(seen[rows], torch.nan)]))
-    factor = _level_factors(total, count, level)[level]
-    horizons = count.sum(1, keepdim=True) / count.shape[1] * min(1.0, 4 / len(kept))
-    own = (total / factor).sum(1, keepdim=True) / count.sum(1, keepdim=True).clamp(min=1)
-    factor = factor * (horizons * own + NODE_PRIOR) / (horizons + NODE_PRIOR)
+        seen = (past_unit > 1e-7 * size) & (size / past_unit + errors.abs() > 1e-3) & errors.isfinite()
+        errors = errors.masked_fill_(~seen, 0.0)
+        count, windows = seen.sum(0).to(mean), record.windows(seen)
+        judged = _by_level((windows > 0).to(mean), level).clamp(min=1)
+        evidence = _by_level(windows, level) * judged ** (self.independence - 1)
 
-    forecasts, sizes, errors = torch.stack(kept, 1)
-    known = errors.isfinite()
-    standard, noisiness = (errors / factor[rows])[known], _noisiness(forecasts, sizes * factor[rows])[known]
-    shapes = tuple(standard[(noisiness - knot).abs() < 0.75].sort().values for knot in range(len(_NOISE_KNOTS)))
-    return Calibration(mean, WIDENING * sized(mean) * factor, shapes, sized)
+        # The limit grows with the typical error, so that a forecaster may be too sure of itself by any amount.
+        limit = self.cap * _medians(errors.abs().masked_fill_(~seen, torch.nan), level).clamp(min=1)[level, None]
+        # A series' busy dates count for more, or its many quiet ones would narrow the interval around its peaks.
+        weight = record.forecast.abs().add_(past_unit).pow_(self.busy_power).masked_fill_(~seen, 0.0)
+        weight *= count.sum(1, keepdim=True) / weight.sum((0, 2))[:, None].clamp(min=1e-300)
+        total, count = errors.abs().clamp_(max=limit).mul_(weight).sum(0), weight.sum(0)
+        factor = self._level_factors(_by_level(total, level), _by_level(count, level), evidence)[level]
+        share, number = (windows / (windows + self.node_prior))[:, None], count.sum(1, keepdim=True).clamp(min=1)
+        factor = factor * (1 + share * ((total / factor).sum(1, keepdim=True) / number - 1))
+
+        # A rare sale is many deviations large, and is most of its series' variance.
+        squares = errors.abs().clamp_(max=self.cap * limit).div_(factor).square_().mul_(weight).sum((0, 2))[:, None]
+        typical = ((_by_level(squares, level) + NORMAL_SIZE**-2) / (_by_level(number, level) + 1))[level]
+        widening = (self.widening + self.few_windows / (evidence + 1))[level, None]
+        scale = unit * factor * widening
+        # A count's squared errors grow with how much it happened to sell, which says nothing about its next errors.
+        sold, expected = (each.where(seen, 0.0).sum((0, 2))[:, None] for each in (record.actual, record.forecast))
+        variance = scale.square() * typical.lerp(squares / number, share)
+        luck = share * mean * (sold / expected - 1).nan_to_num(0.0, 0.0, 0.0)
+        deviation = (variance - luck).maximum(variance.minimum(mean.abs())).sqrt()
+        errors = errors.div_(factor).masked_fill_(~seen, torch.nan)
+        return Calibration(scale, deviation, past_unit.mul_(factor), errors, evidence, widening)
+
+    def _units(self, base: BaseForecast, mean: Tensor, record: Record) -> tuple[Tensor, Tensor]:
+        """What errors are measured in, now `[node, step]` and at the earlier origins.
+
+        Today's deviation at a step reflects today's dates, such as a peak among them, which fell on other steps then.
+        So only its size and its steady growth are carried back.
+        """
+        deviation = base.deviation.detach()
+        is_open = torch.ones_like(deviation) if base.closed is None else (~base.closed).to(deviation)
+        if base.impulse is None:
+            lowest = deviation.where(is_open > 0, deviation.amax(1, keepdim=True)).flip(1).cummin(1).values.flip(1)
+            growth = (lowest / lowest[:, :1]).nan_to_num(1.0, 1.0)
+        else:
+            growth = base.impulse.detach().square().cumsum(1).sqrt()
+            growth = growth.where(growth > 0, 1.0)
+
+        def average(values: Tensor) -> Tensor:
+            return (values * is_open).sum(1, keepdim=True) / is_open.sum(1, keepdim=True).clamp(min=1)
+
+        noise = self.noise_share * average(deviation / growth) + 1e-300
+        usual = average(mean.abs()) + noise
+
+        def sized(forecast: Tensor) -> Tensor:
+            ratio = forecast.abs().add_(noise).div_(usual).clamp_(1 / self.size_range, self.size_range)
+            return ratio.pow_(self.size_power).mul_(growth)
+
+        first = average(deviation) / average(sized(mean)).clamp(min=1e-300)
+        unit, past_unit = first * sized(mean), sized(record.forecast).mul_(first)
+        if record.base.deviation is None:
+            return unit, past_unit
+        share, given = self.given_share, record.base.deviation.detach()
+        return unit ** (1 - share) * deviation**share, past_unit.pow_(1 - share).mul_(given**share)
+
+    def _level_factors(self, totals: Tensor, counts: Tensor, evidence: Tensor) -> Tensor:
+        """`[level, step]`: mean absolute errors as a power of the step, drawn toward those of all levels."""
+        weights = evidence[:, None] * counts / counts.sum(1, keepdim=True).clamp(min=1)
+        sizes = ((totals + NORMAL_SIZE) / (counts + 1) / NORMAL_SIZE).log()
+        steps = torch.arange(1, totals.shape[1] + 1).to(totals).log()
+        design = torch.stack([torch.ones_like(steps), steps - steps.mean()], 1)
+        gram, moment = (design.T * weights[:, None]) @ design, (weights * sizes) @ design
+        identity = torch.eye(2).to(totals)
+        overall = torch.linalg.solve(gram.sum(0) + self.unit_prior * identity, moment.sum(0))
+        each = torch.linalg.solve(gram + self.level_prior * identity, moment + self.level_prior * overall)
+        return NORMAL_SIZE * (each @ design.T).exp()
 
 
-def _sized(deviation: Tensor, usual: Tensor, forecast: Tensor) -> Tensor:
-    return deviation * ((forecast.abs() + 0.5 * deviation[:, :1]) / usual).clamp(0.1, 10) ** SIZE_POWER
+def _by_level(values: Tensor, level: Tensor) -> Tensor:
+    return values.new_zeros(int(level.max()) + 1, *values.shape[1:]).index_add_(0, level, values)
 
 
-def _level_factors(total: Tensor, count: Tensor, level: Tensor) -> Tensor:
-    """`[level, step]`: mean absolute errors as a power of the step, each level's drawn toward that of all levels."""
-    horizon = total.shape[1]
-    totals, counts = (
-        part.new_zeros(int(level.max()) + 1, horizon).index_add(0, level, part) for part in (total, count)
-    )
-    # Nodes of one level err together, so the evidence grows only as the root of their number.
-    weights = (counts / 3).sqrt() / horizon
-    sizes = ((totals + 0.8) / (counts + 1)).log()
-    steps = torch.arange(1, horizon + 1, dtype=total.dtype, device=total.device).log()
-    design = torch.stack([torch.ones_like(steps), steps - steps.mean()], 1)
-    gram, moment = (design.T * weights[:, None]) @ design, (weights * sizes) @ design
-    identity = torch.eye(2, dtype=total.dtype, device=total.device)
-    overall = torch.linalg.solve(gram.sum(0) + 0.2 * identity, moment.sum(0) + 0.2 * total.new_tensor([-0.1, 0.0]))
-    return (torch.linalg.solve(gram + identity, moment + overall) @ design.T).exp()
-
-
-def _noisiness(forecast: Tensor, scale: Tensor) -> Tensor:
-    """Where the ratio of scale to forecast lies among the knots, as a fractional index."""
-    knots = forecast.new_tensor(_NOISE_KNOTS)
-    ratio = (scale / forecast.abs()).log().nan_to_num(0.0).clamp(knots[0], knots[-1])
-    above = torch.bucketize(ratio.contiguous(), knots).clamp(1, len(knots) - 1)
-    return above - (knots[above] - ratio) / (knots[above] - knots[above - 1])
-
-
-def _shape(errors: Tensor, probabilities: Tensor) -> Tensor:
-    """Quantiles of sorted `errors`, drawn toward a logistic of unit mean size where the errors are few."""
-    logistic = torch.logit(probabilities) / 1.386
-    if len(errors) < 2:
-        return logistic
-
-    def empirical(at: Tensor) -> Tensor:
-        position = (at * (len(errors) + 1) - 1).clamp(0, len(errors) - 1)
-        return torch.lerp(errors[position.floor().long()], errors[position.ceil().long()], position.frac())
-
-    # A run of errors on one side is mostly shared by all nodes and need not last, so their mean is taken out.
-    centred = empirical(probabilities) - errors.clamp(-_CAP, _CAP).mean()
-    weight = len(errors) / (len(errors) + SHAPE_PRIOR)
-    return torch.lerp(logistic, centred, weight)
+def _medians(values: Tensor, level: Tensor) -> Tensor:
+    """`[level]`, of `values` `[origin, node, step]`; zero where all are NaN."""
+    return torch.stack([values[:, level == each].nanmedian() for each in range(int(level.max()) + 1)]).nan_to_num(0.0)

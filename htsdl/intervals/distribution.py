@@ -1,32 +1,48 @@
-"""The distribution around a coherent forecast."""
+"""One model of the errors around a coherent forecast, from which both quantiles and paths come."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
 import torch
+from scipy.linalg import toeplitz
 from torch import Tensor
 
-from htsdl.forecasting.protocol import BaseForecast, PastForecasts
-from htsdl.hierarchy.hierarchy import Hierarchy
-from htsdl.intervals.calibration import Calibration, calibrate
-from htsdl.intervals.closures import all_closed, reconciled
+from htsdl.forecasting.protocol import BaseForecast
+from htsdl.hierarchy.hierarchy import Hierarchy, Level
+from htsdl.intervals.calibration import NORMAL_SIZE, Calibration, Widths
+from htsdl.intervals.counts import Counts
+from htsdl.intervals.marginals import Marginals
+from htsdl.intervals.paths import Paths, in_order, kept_correlation
+from htsdl.intervals.persistence import Persistence
+from htsdl.intervals.record import Record
+from htsdl.intervals.shapes import Shapes, normal
+from htsdl.options import check_count
 from htsdl.reconciliation.bottom_up import Identity
 from htsdl.reconciliation.protocol import Evidence, Reconciliation
-from htsdl.reconciliation.sampling import samples
+from htsdl.reconciliation.sampling.base_errors import BaseErrors
+from htsdl.reconciliation.sampling.samples import deviations, in_chunks
 
-_PILOT_PATHS, _PILOT_VALUES = 100, 2**22
+
+@dataclass(frozen=True)
+class ErrorModel:
+    """The settings of each part of a `Distribution`."""
+
+    widths: Widths = field(default_factory=Widths)
+    shapes: Shapes = field(default_factory=Shapes)
+    counts: Counts = field(default_factory=Counts)
+    persistence: Persistence = field(default_factory=Persistence)
+    paths: Paths = field(default_factory=Paths)
 
 
 @dataclass(frozen=True, eq=False)
 class Distribution:
-    """Quantiles are calibrated on past forecasts where the forecaster made any, and are Gaussian otherwise.
+    """Widths and shapes come from the errors of past forecasts. Without any, they are the reconciled normal's."""
 
-    Samples push jointly drawn base errors, at the calibrated width, through the reconciler.
-    """
-
+    model: ErrorModel
     hierarchy: Hierarchy
     reconciliation: Reconciliation
     base: BaseForecast
@@ -37,81 +53,141 @@ class Distribution:
 
     def quantiles(self, levels: Sequence[float]) -> Tensor:
         """`[node, step, quantile]`."""
-        if self._calibration is None:
-            given = self.reconciliation, self.hierarchy, self.base.mean, self._with_steps(self.base)
-            result = samples.quantiles(*given, levels, seed=self.seed, floor=self.nonnegative).movedim(0, -1)
-        else:
-            result = self._calibrated(self._calibration, levels)
-        return result if self.base.closed is None else result.masked_fill_(self.base.closed[..., None], 0.0)
+        return self._marginals.quantiles(np.array(levels, dtype=float))
 
     def replayed(self, origin: int, levels: Sequence[float]) -> tuple[Tensor, Tensor] | None:
-        """The reconciled forecast from one of the past origins, and the quantiles that today's widths give it.
+        """The reconciled forecast from one of the past origins, and the quantiles that today's calibration gives it.
 
         The mean is NaN where there was no forecast or no outcome.
         """
-        past, history = self.base.past, self.evidence.history
-        if self._calibration is None or past is None or history is None:
+        if self._record is None or (found := self._calibration) is None:
             return None
-        ((mean, actual),) = self._reconciled(past.select([past.origins.index(origin)]), history)
-        return mean.where(actual.isfinite(), torch.nan), self._calibrated(self._calibration.around(mean), levels)
-
-    def _calibrated(self, calibration: Calibration, levels: Sequence[float]) -> Tensor:
-        quantiles = calibration.quantiles(levels)
-        if self.nonnegative:
-            quantiles.clamp_(min=0)
-        if self.evidence.history is not None:
-            # A series of small whole numbers has whole quantiles.
-            counts = self.mean.abs().mean(1) < 10
-            counts[counts.clone()] = ~(self.evidence.history[counts, -200:].frac_().abs_() > 0).any(1)
-            quantiles[counts] = quantiles[counts].round()
-        return quantiles
+        k = self._record.base.origins.index(origin)
+        mean, scale = self._record.forecast[k], (found.past_scale[k] * found.widening).nan_to_num(0.0)
+        deviation = scale * (found.deviation.sum(1) / found.scale.sum(1)).nan_to_num(1.0)[:, None]
+        then = replace(self._marginals, **self._around(mean, scale, deviation))
+        return mean.where(self._record.actual[k].isfinite(), torch.nan), then.quantiles(np.array(levels, dtype=float))
 
     def sample(self, count: int, kind: str) -> Tensor:
         """`[sample, node, step]`."""
-        paths = self._paths(self._widened, count, kind, self.nonnegative)
-        if self.base.closed is None:
-            return paths
-        paths.masked_fill_(self.base.closed, 0.0)
-        if isinstance(self.reconciliation, Identity):
-            return paths
-        return self.hierarchy.aggregate(paths[:, self.hierarchy.n_upper :])
+        check_count("The number of samples", count, 1)
+        hierarchy, marginals, paths = self.hierarchy, self._marginals, self.model.paths
+        draws, random = self._draws(max(count, paths.fewest), kind), np.random.default_rng(self.seed)
+        standard = marginals.shape.strata(draws.shape[2])
+        levels = [hierarchy.summing_matrix[level.nodes] for level in hierarchy.levels[:-1]]
+        result = self.mean.new_empty(count, *self.mean.shape)
+        for step, drawn in enumerate(draws):
+            values = marginals.strata(step, standard, random).cpu().numpy()
+            if self._coherent:
+                bottom = paths.arrange(hierarchy, levels, values, drawn)[:, :count]
+                result[..., step] = hierarchy.aggregate(torch.from_numpy(bottom)).T
+            else:
+                result[..., step] = torch.from_numpy(in_order(values, drawn)[:, :count]).T
+        return result
 
-    def _paths(self, base: BaseForecast, count: int, kind: str, floor: bool) -> Tensor:
-        given = self.reconciliation, self.hierarchy, base.mean, self._with_steps(base)
-        return samples.sample_paths(*given, count, self.seed, kind, floor)
+    @property
+    def _coherent(self) -> bool:
+        return not isinstance(self.reconciliation, Identity)
 
-    @cached_property
-    def _widened(self) -> BaseForecast:
-        """The base forecast, with deviations that come out of the reconciler at the calibrated width.
-
-        Reconciling averages errors that are drawn only partly correlated, which narrows the upper levels. A few pilot
-        draws measure by how much.
-        """
-        if self._calibration is None:
-            return self.base
-        target = self._calibration.deviation
-        base, count = replace(self.base, deviation=target), max(4, min(_PILOT_PATHS, _PILOT_VALUES // target.numel()))
-        for _ in range(2):
-            ratios = (self._paths(base, count, "gaussian", False).var(0) / target.square()).mean(1)
-            typical = [ratios[level.nodes].median().expand(len(level)) for level in self.hierarchy.levels]
-            gain = torch.cat(typical).nan_to_num(1.0).rsqrt().clamp(0.8, 1.5)
-            base = replace(base, deviation=base.deviation * gain[:, None])
-        return base
-
-    def _with_steps(self, base: BaseForecast) -> Evidence:
-        return replace(self.evidence, deviation=base.deviation, step_covariance=base.step_covariance())
+    @property
+    def _floored(self) -> bool:
+        return self.nonnegative or getattr(self.reconciliation, "nonnegative", False)
 
     @cached_property
-    def _calibration(self) -> Calibration | None:
+    def _record(self) -> Record | None:
         past, history = self.base.past, self.evidence.history
         if past is None or history is None:
             return None
-        level = torch.from_numpy(self.hierarchy.level_of).to(self.mean.device)
-        return calibrate(self.base, self.mean, level, self._reconciled(past, history))
+        return Record.of(self.hierarchy, self.reconciliation, past, history, self.nonnegative)
 
-    def _reconciled(self, past: PastForecasts, history: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        for k, (origin, base) in enumerate(zip(past.origins, past.mean)):
-            closed = None if past.closed is None else all_closed(self.hierarchy, past.closed[k])
-            forecast = reconciled(self.reconciliation, self.hierarchy, base.nan_to_num(0.0), closed, self.nonnegative)
-            actual = PastForecasts((origin,), base[None]).actuals(history)[0]
-            yield forecast, actual.where(base.isfinite() if closed is None else base.isfinite() & ~closed, torch.nan)
+    @cached_property
+    def _calibration(self) -> Calibration | None:
+        level = torch.from_numpy(self.hierarchy.level_of).long().to(self.mean.device)
+        return self._record and self.model.widths.calibrate(self.base, self.mean.detach(), level, self._record)
+
+    @cached_property
+    def _marginals(self) -> Marginals:
+        if self._record is None or (found := self._calibration) is None:
+            evidence = replace(self.evidence, deviation=self.base.deviation, step_covariance=None)
+            deviation = deviations(self.reconciliation, self.hierarchy, self.base.mean, evidence, self.seed).detach()
+            scale, shape = NORMAL_SIZE * deviation, normal(self._floored)
+        else:
+            rows = slice(None, None, 1 + found.errors.numel() // self.model.shapes.most)
+            errors, noisiness = found.errors[:, rows], found.past_scale[:, rows] / self._record.forecast[:, rows].abs()
+            known = (each[errors.isfinite()].cpu().numpy() for each in (errors, noisiness))
+            scale, deviation, shape = found.scale, found.deviation, self.model.shapes.fit(*known, self._floored)
+        if self.base.closed is not None:
+            scale, deviation = (each.masked_fill(self.base.closed, 0.0) for each in (scale, deviation))
+        return Marginals(**self._around(self.mean.detach(), scale, deviation), shape=shape, nonnegative=self._floored)
+
+    def _around(self, mean: Tensor, scale: Tensor, deviation: Tensor) -> dict[str, Tensor]:
+        if self._coherent:
+            scale, deviation = _attainable(self.hierarchy, torch.stack([scale, deviation]))
+        variance = deviation.square().minimum(self.model.counts.lumpiest * mean.abs())
+        counts = self.model.counts.nodes(mean, self.evidence.history)
+        return {"mean": mean, "scale": scale, "variance": variance, "counts": counts}
+
+    def _draws(self, count: int, kind: str) -> np.ndarray:
+        """`[step, node, sample]`: correlated across nodes as the residuals are, across steps as past errors were."""
+        evidence = replace(self.evidence, deviation=torch.ones_like(self.mean), step_covariance=None)
+        errors, blur = BaseErrors(self.hierarchy, evidence, self.mean, self.seed, kind), self.model.paths.blur
+        draws, start = np.empty((*self.mean.shape[::-1], count), np.float32), 0
+        random, persistence = np.random.default_rng([self.seed, 1]), self.model.persistence
+        for chunk in in_chunks(errors, count):
+            draws[..., start : start + len(chunk)] = chunk.cpu().numpy().T
+            start += len(chunk)
+        values = self._marginals.strata(len(draws) // 2, self._marginals.shape.strata(count), random).cpu().numpy()
+        first, wholes = draws[0].copy(), list[np.ndarray]()
+        for position, level in enumerate(self.hierarchy.levels):
+            # Skewed or whole values keep only a share of their draws' correlation, so that is raised to make up.
+            target = self._lasting(position, level) / kept_correlation(values[level.nodes])
+            share, parent = _inherited(self.hierarchy, position, first) if self._coherent else (0.0, 0)
+            correlation, whole = persistence.own_and_whole(target, wholes[parent] if share else 0 * target, share)
+            own, factor = draws[:, level.nodes], np.linalg.cholesky(correlation)
+            if kind == "bootstrap":
+                # Blocks bring a correlation of their own, which would otherwise count twice.
+                own += blur * random.standard_normal(own.shape, np.float32)
+                given = toeplitz(errors.autocorrelation(level.nodes)) + blur**2 * np.eye(len(draws))
+                factor = factor @ np.linalg.inv(np.linalg.cholesky(given))
+            own[:] = np.tensordot(factor.astype(np.float32), own, 1)
+            wholes.append(whole)
+        return draws
+
+    def _lasting(self, position: int, level: Level) -> np.ndarray:
+        """`[step, step]`: the correlation of one level's errors."""
+        some = slice(level.nodes.start, level.nodes.stop, -(-len(level) // self.model.persistence.implied_nodes))
+        covariance = self.base.select(some).step_covariance()
+        deviation = covariance.diagonal(dim1=1, dim2=2).sqrt()
+        correlation = (covariance / deviation[:, None] / deviation[..., None]).nanmean(0)
+        implied = correlation.nan_to_num(0.0, 0.0, 0.0).numpy(force=True)
+        if (found := self._calibration) is None:
+            return implied
+        errors = found.errors[:, level.nodes].flatten(0, 1).cpu().numpy()
+        return self.model.persistence.measured(errors, float(found.evidence[position]), implied)
+
+
+def _inherited(hierarchy: Hierarchy, level: int, draws: np.ndarray) -> tuple[float, int]:
+    """The largest share of the variance of a level's `draws` `[node, sample]` that one above explains, and which."""
+
+    def unit(nodes: slice) -> np.ndarray:
+        centred = draws[nodes] - draws[nodes].mean(1, keepdims=True)
+        return centred / np.linalg.norm(centred, axis=1, keepdims=True).clip(min=1e-30)
+
+    own, found = unit(hierarchy.levels[level].nodes), [(0.0, 0)]
+    for above in range(level):
+        if (parents := hierarchy.parents(level, above)) is not None:
+            squares = (own * unit(hierarchy.levels[above].nodes)[parents]).sum(1) ** 2 * (parents >= 0)
+            found.append((float(squares.mean()) - 1 / draws.shape[1], above))
+    return max(found)
+
+
+def _attainable(hierarchy: Hierarchy, widths: Tensor) -> Tensor:
+    """`[..., node, step]`: no sum is wider than its parts together, and nodes that sum the same series are alike."""
+    matrix, n_upper = hierarchy.summing_matrix, hierarchy.n_upper
+    if matrix.data.min() < 0:
+        return widths
+    mark = matrix @ np.random.default_rng(0).integers(2**30, size=hierarchy.n_bottom)
+    marks = mark + 1j * (matrix @ np.arange(1, hierarchy.n_bottom + 1))
+    _, last, twin = np.unique(marks[::-1], return_index=True, return_inverse=True)
+    widths = widths[..., len(marks) - 1 - last[twin][::-1], :]
+    return widths.minimum(hierarchy.aggregate(widths[..., n_upper:, :]))

@@ -10,8 +10,9 @@ from torch import Tensor
 from htsdl.errors import HtsdlError
 from htsdl.options import check_count
 from htsdl.reconciliation.kalman.reconciler import KalmanMap
+from htsdl.reconciliation.sampling.censoring import floored_to
 
-_MOST_SAMPLES, _LEAST_SAMPLES, _VALUES = 2000, 100, 2**25
+_MOST_SAMPLES, LEAST_SAMPLES, _VALUES = 2000, 100, 2**25
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +28,7 @@ class Sampled:
 
     def quantiles(self, levels: Sequence[float]) -> Tensor:
         """`[node, step, quantile]`, from as many paths as a fixed amount of memory holds."""
-        paths = self.draw(min(_MOST_SAMPLES, max(_LEAST_SAMPLES, _VALUES // self.cells)), "gaussian")
+        paths = self.draw(min(_MOST_SAMPLES, max(LEAST_SAMPLES, _VALUES // self.cells)), "gaussian")
         steps = [np.quantile(step.cpu().numpy(), levels, axis=0, method="weibull").T for step in paths.unbind(2)]
         return torch.from_numpy(np.stack(steps, 1)).to(paths.device)
 
@@ -39,9 +40,10 @@ def filter_distribution(kalman: KalmanMap, mean: Tensor, closed: Tensor | None, 
     def draw(count: int, kind: str) -> Tensor:
         if kind != "gaussian":
             raise HtsdlError(f"The filter's own intervals are gaussian, not {kind!r}. Set reconciler.intervals=errors.")
-        bottom = (mean + kalman.own_errors(count, seed))[:, hierarchy.n_upper :]
+        centre, drawn = mean[hierarchy.n_upper :], max(count, LEAST_SAMPLES) if floor else count
+        bottom = centre + kalman.own_errors(drawn, seed)[:, hierarchy.n_upper :]
         if closed is not None:
             bottom.masked_fill_(closed[hierarchy.n_upper :], 0.0)
-        return hierarchy.aggregate(bottom.clamp(min=0) if floor else bottom)
+        return hierarchy.aggregate(floored_to(bottom, centre, (bottom < 0).any(0))[:count] if floor else bottom)
 
     return Sampled(draw, mean.numel())

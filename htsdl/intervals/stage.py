@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from htsdl.forecasting.protocol import BaseForecast
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.intervals.closures import all_closed, reconciled
-from htsdl.intervals.distribution import Distribution
+from htsdl.intervals.distribution import Distribution, ErrorModel
 from htsdl.intervals.protocol import Prediction
 from htsdl.intervals.sampled import filter_distribution
 from htsdl.reconciliation.kalman.reconciler import KalmanMap
@@ -13,7 +13,7 @@ from htsdl.reconciliation.protocol import Evidence, Reconciliation
 
 
 @dataclass(frozen=True)
-class Calibrated:
+class Calibrated(ErrorModel):
     """Widths from the errors at the validation origins, or from the Kalman filter where that was asked for."""
 
     def predict(
@@ -29,4 +29,4 @@ class Calibrated:
         mean = reconciled(reconciliation, hierarchy, base.mean, base.closed, nonnegative)
         if isinstance(reconciliation, KalmanMap) and reconciliation.own_intervals:
             return Prediction(mean, filter_distribution(reconciliation, mean, base.closed, nonnegative, seed))
-        return Prediction(mean, Distribution(hierarchy, reconciliation, base, evidence, mean, nonnegative, seed))
+        return Prediction(mean, Distribution(self, hierarchy, reconciliation, base, evidence, mean, nonnegative, seed))

@@ -15,11 +15,13 @@ from htsdl.data.parsing.table import fold
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.intervals.closures import all_closed, close, closed_above, under
-from htsdl.intervals.sampled import Sampled
+from htsdl.intervals.sampled import LEAST_SAMPLES, Sampled
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.parts import check_type
+from htsdl.reconciliation.kalman.held import floor_holding
 from htsdl.reconciliation.kalman.pins import Pins, Scenario
 from htsdl.reconciliation.kalman.reconciler import Kalman
+from htsdl.reconciliation.sampling.censoring import floored_to
 
 _DEVIATIONS = ("sd", "std", "deviation")
 _ONE_DEVIATION = (0.158655, 0.841345)
@@ -77,11 +79,38 @@ def scenario(forecast: Forecast, pins: Pins, reconciler: Any, smooth: bool | Non
             )
 
     def draw(count: int, kind: str) -> torch.Tensor:
-        paths = moved.sample(forecast.sample(count, kind), seed)
+        paths = forecast.sample(max(count, LEAST_SAMPLES) if floor else count, kind)
+        before, paths = paths.mean(0), moved.sample(paths, seed)
+        if floor:
+            _undo_lift(hierarchy, paths, mean, (paths.mean(0) - before).abs() > 1e-9 * before.abs(), firm)
+        paths = paths[:count]
         return paths if closed is None else close(hierarchy, paths, closed, (firm.node, firm.step), floor)[0]
 
     columns = forecast.columns | {"moved": _change(hierarchy, forecast.mean, mean)}
     return replace(forecast, mean=mean, distribution=Sampled(draw, mean.numel()), columns=columns)
+
+
+def _undo_lift(
+    hierarchy: Hierarchy, paths: torch.Tensor, mean: torch.Tensor, changed: torch.Tensor, firm: Pins
+) -> None:
+    """Bring `paths` back to their `mean`, in place, where a correction met the floor, and keep the `firm` pins.
+
+    Pins push each path up or down. A slow mover is at zero on most, so only the pushes up would stay.
+    """
+    rows = slice(hierarchy.n_upper, None)
+    for step in changed.any(0).nonzero()[:, 0].tolist():
+        bottom, centre, pins = paths[:, rows, step, None].clone(), mean[rows, step, None], firm.where(firm.step == step)
+        near = changed[rows, step, None] & (bottom == 0).any(0)
+        if not near.any() or (bottom < 0).any():
+            continue
+        held, targets = (pins.node, 0 * pins.step), paths[:, pins.node, step]
+        for _ in range(2):
+            bottom, unmet = floored_to(bottom, centre, near), list[int]()
+            if len(pins.node):
+                bottom, unmet = floor_holding(hierarchy, bottom, centre + 1e-9 * centre.max() + 1e-100, held, targets)
+        if not unmet:
+            paths[..., step] = hierarchy.aggregate(bottom)[..., 0]
+            paths[:, pins.node, step] = targets
 
 
 def _still_closed(forecast: Forecast, pins: Pins) -> tuple[torch.Tensor, torch.Tensor | None]:

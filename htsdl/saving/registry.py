@@ -103,6 +103,11 @@ CLASSES = {
     "sparse_fused": "htsdl.reconciliation.fused.sparse_fused.SparseFused",
     # intervals
     "calibrated_intervals": "htsdl.intervals.stage.Calibrated",
+    "interval_widths": "htsdl.intervals.calibration.Widths",
+    "interval_shapes": "htsdl.intervals.shapes.Shapes",
+    "interval_counts": "htsdl.intervals.counts.Counts",
+    "interval_persistence": "htsdl.intervals.persistence.Persistence",
+    "interval_paths": "htsdl.intervals.paths.Paths",
     # format 1
     "format1_blend": "htsdl.saving.format1.blend.forecaster.Blend",
     "format1_finetune": "htsdl.saving.format1.finetune.Finetune",

@@ -111,6 +111,12 @@ class BaseErrors:
         errors = shocks * self.deviation[:, None] if self._accumulation is None else shocks @ self._accumulation.mT
         return errors.transpose(0, 1)
 
+    def autocorrelation(self, nodes: slice) -> np.ndarray:
+        """`[step]`: the mean product of those nodes' shocks that lie 0, 1, ... steps apart in a bootstrap block."""
+        shocks = self._shocks[nodes]
+        products = torch.fft.irfft(torch.fft.rfft(shocks).abs().square().mean(0), shocks.shape[1]) / shocks.shape[1]
+        return products.cpu().numpy()[np.arange(self.deviation.shape[1]) % shocks.shape[1]]
+
     @property
     def rank(self) -> int:
         return min(self._unit.shape)

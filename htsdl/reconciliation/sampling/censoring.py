@@ -1,4 +1,4 @@
-"""Flooring a normal at zero without raising its mean."""
+"""Flooring a distribution at zero without raising its mean."""
 
 import math
 from functools import cache
@@ -9,6 +9,7 @@ from scipy.special import ndtr
 from torch import Tensor
 
 _RAREST, _UNAFFECTED = -3.0, 8.0
+_NEWTON_STEPS = 8
 
 
 @cache
@@ -35,3 +36,17 @@ def censored_normal(mean: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor]:
     scale[mask] = mean[mask] / mean.new_tensor(np.interp(shift, shifts, means))
     location[mask] = scale[mask] * mean.new_tensor(shift)
     return location, scale
+
+
+def floored_to(paths: Tensor, mean: Tensor, near: Tensor) -> Tensor:
+    """`paths` `[sample, ...]` floored in place. Where zero is `near`, they first shift so as to average to `mean`.
+
+    Errors that are not normal, such as the residuals of rare sales, lose another share to the floor than a normal does.
+    """
+    values, wanted = paths[:, near], mean[near]
+    # The floored mean is convex in the shift, so Newton's steps from above never overshoot.
+    values += wanted - values.mean(0)
+    for _ in range(_NEWTON_STEPS):
+        values -= (values.clamp(min=0).mean(0) - wanted) * len(values) / (values > 0).sum(0).clamp(min=1)
+    paths[:, near] = values * (wanted > 0)
+    return paths.clamp_(min=0)

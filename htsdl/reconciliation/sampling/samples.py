@@ -18,7 +18,7 @@ from htsdl.reconciliation.linalg.nonnegative import NonNegative
 from htsdl.reconciliation.linalg.projection import Projection
 from htsdl.reconciliation.protocol import Evidence, Propagating, Reconciliation
 from htsdl.reconciliation.sampling.base_errors import BaseErrors
-from htsdl.reconciliation.sampling.censoring import censored_normal
+from htsdl.reconciliation.sampling.censoring import censored_normal, floored_to
 
 _CHUNK_CELLS = 2**21
 _LEAST_SAMPLES = 100
@@ -61,9 +61,11 @@ def sample_paths(
     errors = BaseErrors(hierarchy, evidence, mean, seed, kind)
     if exact:
         solve = reconciliation.solve if isinstance(reconciliation, NonNegative) else reconciliation
-        return torch.cat([point_forecast(solve, hierarchy, mean + chunk, floor) for chunk in _draws(errors, count)])
-    centre, spread = _spread(reconciliation, hierarchy, mean, errors, count, floor, torch.float64)
-    return _paths(reconciliation, hierarchy, centre, spread, floor)
+        return torch.cat([point_forecast(solve, hierarchy, mean + chunk, floor) for chunk in in_chunks(errors, count)])
+    check_count("The number of samples", count, 1)
+    drawn = max(count, _LEAST_SAMPLES) if floor else count
+    centre, spread = _spread(reconciliation, hierarchy, mean, errors, drawn, floor, torch.float64)
+    return _paths(reconciliation, hierarchy, centre, spread, floor, count)
 
 
 def quantiles(
@@ -108,6 +110,20 @@ def quantiles(
     return result
 
 
+def deviations(
+    reconciliation: Reconciliation, hierarchy: Hierarchy, mean: Tensor, evidence: Evidence, seed: int = 0
+) -> Tensor:
+    """`[node, step]`: the standard deviations of Gaussian base errors, once reconciled and before any floor."""
+    errors = BaseErrors(hierarchy, evidence, mean, seed, "gaussian")
+    if isinstance(reconciliation, Propagating):
+        return _variance(reconciliation, mean, errors).sqrt()
+    count, centre = min(1000, max(_LEAST_SAMPLES, _EXACT_VALUES // mean.numel())), reconciliation(mean)
+    squares = torch.zeros_like(mean)
+    for chunk in in_chunks(errors, count):
+        squares += (reconciliation(mean + chunk) - centre).square().sum(0)
+    return (squares / count).sqrt()
+
+
 def _variance(reconciliation: Propagating, mean: Tensor, errors: BaseErrors) -> Tensor:
     """`[node, step]`. Past a budget it is exact at a few steps, and between them follows the base variance's shape."""
     horizon, count = mean.shape[1], max(4, _EXACT_VALUES // (len(mean) * errors.rank))
@@ -124,7 +140,8 @@ def _variance(reconciliation: Propagating, mean: Tensor, errors: BaseErrors) -> 
     return torch.where((own > 0).all(1, keepdim=True), exact / own[:, steps] @ between * own, exact @ between)
 
 
-def _draws(errors: BaseErrors, count: int) -> Iterator[Tensor]:
+def in_chunks(errors: BaseErrors, count: int) -> Iterator[Tensor]:
+    """`count` draws `[sample, node, step]`, a few at a time."""
     check_count("The number of samples", count, 1)
     size = max(1, _CHUNK_CELLS // errors.deviation.numel())
     for start in range(0, count, size):
@@ -146,7 +163,7 @@ def _spread(
     reconciled = mean if linear else reconciliation(mean)
     parts = [
         (linear(chunk, mean) if linear else reconciliation(mean + chunk) - reconciled)[:, first:].to(dtype, copy=True)
-        for chunk in _draws(errors, count)
+        for chunk in in_chunks(errors, count)
     ]
     spread = parts[0].new_empty(count, *parts[0].shape[1:])
     for target in reversed(spread.split(len(parts[0]))):
@@ -154,11 +171,19 @@ def _spread(
     return point_forecast(reconciliation, hierarchy, mean, floor)[first:], spread
 
 
-def _paths(reconciliation: Reconciliation, hierarchy: Hierarchy, centre: Tensor, spread: Tensor, floor: bool) -> Tensor:
+def _paths(
+    reconciliation: Reconciliation,
+    hierarchy: Hierarchy,
+    centre: Tensor,
+    spread: Tensor,
+    floor: bool,
+    count: int | None = None,
+) -> Tensor:
     if floor:
         deviation = spread.square().mean(0).sqrt()
         location, scale = censored_normal(centre, deviation)
-        paths = spread.mul_(torch.where(deviation > 0, scale / deviation, 0.0)).add_(location).clamp_(min=0)
+        paths = spread.mul_(torch.where(deviation > 0, scale / deviation, 0.0)).add_(location)
+        paths = floored_to(paths, centre, location != centre)[:count]
     else:
         paths = spread.add_(centre)
     return paths if isinstance(reconciliation, Identity) else hierarchy.aggregate(paths)

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from htsdl import HtsdlError
+from htsdl import Hierarchy, HtsdlError
+from htsdl.reconciliation.minimum_trace import OLS
 from htsdl.reconciliation.protocol import Evidence
 from htsdl.reconciliation.reconcile import configured
 from htsdl.reconciliation.sampling.censoring import censored_normal
@@ -136,3 +137,12 @@ def test_without_residuals_the_levels_are_not_taken_as_independent(cases):
     np.testing.assert_allclose(upper[0], deviation, rtol=0.1)
     with pytest.raises(HtsdlError, match="need residuals"):
         quantiles(reconciliation, hierarchy, deviation, Evidence(), [0.5])
+
+
+def test_floored_bootstrap_paths_of_rare_sales_average_to_the_mean():
+    tree = Hierarchy.from_child_counts([100])
+    history = tree.aggregate(torch.from_numpy(np.random.default_rng(0).poisson(0.3, (100, 365))).double())
+    mean = history.mean(1, keepdim=True)
+    evidence = Evidence(history - mean)
+    paths = sample_paths(OLS().prepare(tree, evidence), tree, mean, evidence, 1000, kind="bootstrap", floor=True)
+    torch.testing.assert_close(paths.mean(0), mean, rtol=1e-3, atol=0)
