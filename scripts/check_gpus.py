@@ -1,20 +1,25 @@
-"""Check htsdl on this machine's GPUs: the soft-DTW kernels, DDP, mixed precision, and scaling up to four devices.
+"""Check htsdl on this machine's GPUs: the soft-DTW kernels, whole jobs, DDP, mixed precision and scaling.
 
     python scripts/check_gpus.py
     python scripts/check_gpus.py --cpu --steps 20    # the same checks on two CPU processes
+    python scripts/check_gpus.py --pretend           # no GPU: count what the default job would ask of one
 
 It needs no data, and exits with status 1 if a check fails.
 """
 
 import argparse
+import json
 import sys
+import tempfile
 import time
 import traceback
+from dataclasses import replace
 from functools import partial
 
 import torch
 
 import htsdl
+from htsdl.cli.main import main as command_line
 from htsdl.clustering.multilevel import Multilevel
 from htsdl.data.simulated.arma import simulate_arma
 from htsdl.forecasting.neural.deepar import DeepAR
@@ -24,6 +29,8 @@ from htsdl.runtime.ranks import on_every_rank
 from htsdl.runtime.settings import Runtime, Trainer
 from htsdl.softdtw import backends
 
+MOST_LAUNCHES, MOST_SYNCS = 10_000, 500
+
 
 def within(name, found, expected, tolerance):
     error = float((found.cpu().double() - expected.cpu()).abs().max() / expected.abs().max())
@@ -32,8 +39,8 @@ def within(name, found, expected, tolerance):
 
 
 def kernels(accelerator, devices, steps):
-    """Values and gradients on each device, against float64 on the CPU."""
-    x, y = torch.randn(2, 64, 200, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    """Values and gradients on each device, against float64 on the CPU. Clustering's narrow band takes tiles of 8."""
+    x, y = torch.randn(2, 128, 84, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 
     def run(device, dtype, band):
         first = x.to(device, dtype).requires_grad_()
@@ -46,10 +53,43 @@ def kernels(accelerator, devices, steps):
         if accelerator == "gpu":
             passed.append(backends.checked_triton(device).__module__.endswith("cuda"))
             print(f"  {device}: {torch.cuda.get_device_name(device)}, Triton kernels in use: {passed[-1]}")
-        for band in (None, 8):
+        for tile, band in ((32, None), (32, 16), (8, 1)):
             for name, *pair in zip(("value", "gradient"), run(device, torch.float32, band), run("cpu", x.dtype, band)):
-                passed.append(within(f"{device} band={band} {name}", *pair, 1e-3))
+                passed.append(within(f"{device} tile={tile} band={band} {name}", *pair, 1e-3))
     return all(passed)
+
+
+def timed(panel, trainer, **options):
+    start = time.perf_counter()
+    forecast = htsdl.Pipeline(14, trainer=trainer, **options).fit(panel).predict()
+    return forecast, time.perf_counter() - start
+
+
+def jobs(accelerator, devices, steps):
+    """The default gives the CPU's forecast of the example. It and preset=best are timed beside the CPU."""
+    panel, trainers, passed = htsdl.example(), (Trainer("cpu"), Trainer(accelerator)), True
+    for name, options in (("default", {}), ("preset=best", {"preset": "best"})):
+        # The first fits load the libraries and compile the kernels.
+        for trainer in trainers:
+            timed(panel, replace(trainer, max_steps=2), **options)
+        (expected, there), (found, here) = (
+            timed(panel, replace(each, max_steps=steps), **options) for each in trainers
+        )
+        print(f"  {name}: {here:.1f} s on one {accelerator.upper()}, {there:.1f} s on the CPU")
+        passed &= within(f"{name} forecasts", found.mean, expected.mean, 1e-1 if options else 1e-3)
+    return passed
+
+
+def pretend():
+    """Run the default job on a pretend GPU, print its counts, and return whether they are within bounds."""
+    from pretend_gpu import pretend_cuda
+
+    with tempfile.TemporaryDirectory() as folder, pretend_cuda() as log:
+        status = command_line(["forecast", "trainer=auto", f"out={folder}/results"])
+    log.report()
+    counts = log.totals()
+    print(json.dumps(counts))
+    return not status and not counts["faults"] and counts["launches"] <= MOST_LAUNCHES and counts["syncs"] <= MOST_SYNCS
 
 
 def fitted(trainer):
@@ -99,13 +139,18 @@ def scaling(accelerator, devices, steps):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--cpu", action="store_true", help="rehearse without a GPU")
+    parser.add_argument("--pretend", action="store_true", help="count the default job's launches, as JSON")
     parser.add_argument("--steps", type=int, default=200, help="steps of each timed fit")
     options = parser.parse_args()
+    if options.pretend:
+        sys.exit(not pretend())
     if not options.cpu and not torch.cuda.is_available():
-        sys.exit("PyTorch sees no CUDA GPU. Check nvidia-smi and that torch is a CUDA build, or rehearse with --cpu.")
+        sys.exit(
+            "PyTorch sees no CUDA GPU. Check nvidia-smi and that torch is a CUDA build, or use --cpu or --pretend."
+        )
     accelerator, devices = ("cpu", 2) if options.cpu else ("gpu", min(4, torch.cuda.device_count()))
     failed = []
-    for check in (kernels, ddp, mixed_precision, scaling):
+    for check in (kernels, jobs, ddp, mixed_precision, scaling):
         print(f"{check.__name__}: {check.__doc__}", flush=True)
         try:
             passed = check(accelerator, devices, options.steps)

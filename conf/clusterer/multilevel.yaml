@@ -2,4 +2,4 @@
 defaults: [levelwise, _self_]
 _target_: htsdl.clustering.multilevel.Multilevel
 max_atoms: 12
-transport: auto # exact, sinkhorn, or auto: exact on a CPU
+transport: auto # exact (as is auto) or sinkhorn

@@ -23,6 +23,7 @@ from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
 from htsdl.options import check_choice, check_count, check_number
 from htsdl.progress import track
+from htsdl.runtime.placement import accelerated
 from htsdl.runtime.settings import Runtime
 from htsdl.runtime.shards import Shards
 
@@ -111,7 +112,8 @@ class Levelwise:
     def fit(self, panel: Panel, runtime: Runtime) -> Clustering:
         self._lay_out(panel)
         levels = self.nodes(panel)
-        self._fit(levels, runtime)
+        with accelerated(runtime.trainer.available_device()):
+            self._fit(levels, runtime)
         return self._clustering(levels)
 
     def assign(self, panel: Panel) -> Clustering:

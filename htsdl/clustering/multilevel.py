@@ -21,9 +21,8 @@ class Multilevel(Levelwise):
 
     The bottom level is clustered by k-means under the soft-DTW divergence. Above it, each node is a measure over its
     children's cluster means (Eq. 4), and these are clustered under the Wasserstein distance. A centre has as many
-    atoms as a node has children on average, at most `max_atoms`. `transport` names the solver: `exact`, `sinkhorn`,
-    or `auto` for the first on a CPU and the second elsewhere. A fitted model keeps its solver on any device.
-    The other options are those of `Levelwise`.
+    atoms as a node has children on average, at most `max_atoms`. `transport` names the solver: `exact` (which
+    `auto` means too) or `sinkhorn`. The other options are those of `Levelwise`.
     """
 
     max_atoms: int = 12
@@ -41,7 +40,7 @@ class Multilevel(Levelwise):
 
     def _lay_out(self, panel: Panel) -> None:
         super()._lay_out(panel)
-        self.solver_ = settled(self.transport, panel.values.device)
+        self.solver_ = settled(self.transport)
 
     def _fit_level(self, nodes: Nodes, rng: np.random.Generator, runtime: Runtime) -> None:
         if nodes.child is None:

@@ -77,7 +77,7 @@ class ArmaClustering:
             lengths = min(self.lengths), max(self.lengths)
             panel = simulate_arma(self.levels, _CLUSTERS, self.members, lengths, self.spacing, seed)
             # Without a folder no network resumes from a checkpoint, which would spoil its time.
-            runs += self._trial(panel.to(runtime.trainer.device()), replace(runtime, seed=seed, workdir=None))
+            runs += self._trial(panel, replace(runtime, seed=seed, workdir=None))
         table = pd.concat(runs)
         times = {"cpu_seconds": self._times(table)}
         return {"agreement": self._agreement(table), **times} if self.scores else times

@@ -176,13 +176,12 @@ def one_step_trial(
     seconds = time.process_time() - start
 
     origins = _test_dates(panel, count)
-    panel = panel.to(base.mean.device)
     for network in (pipeline.forecaster, getattr(pipeline.forecaster, "members_", None)):
         if isinstance(network, NeuralForecaster):
             # Only means are wanted from here on, and the held-out errors are nearly all of a forecast's cost.
             network.held_out_ = 1
     means = torch.cat([_base_mean(pipeline, panel.until(origin)) for origin in origins], 1)
-    evidence = Evidence(base.residuals, history.values.to(means.device), deviation=base.deviation, past=base.past)
+    evidence = Evidence(base.residuals, history.values, deviation=base.deviation, past=base.past)
     reconciliation = pipeline.reconciler.prepare(panel.hierarchy, evidence)
     reconciled = reconciliation(means.T[..., None])[..., 0].T
     return _mase(panel, origins, reconciled), seconds

@@ -54,7 +54,7 @@ class TemporalStudy:
         check_count("study.series", self.series, 1, None)
 
     def run(self, read: Callable[[], Panel], runtime: Runtime) -> dict[str, pd.DataFrame]:
-        panel = _independent(read(), self.series).to(runtime.trainer.device())
+        panel = _independent(read(), self.series)
         if (most := panel.length // self.period - 2) < self.cycles:
             raise HtsdlError(f"The data is too short to test {self.cycles} cycles. It has room for {max(most, 0)}.")
         origins = range(panel.length - self.cycles * self.period, panel.length, self.period)

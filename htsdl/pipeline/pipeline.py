@@ -34,6 +34,7 @@ from htsdl.pipeline.parts import Description, Learning, Part, build
 from htsdl.pipeline.records import describe, record_objective
 from htsdl.pipeline.temporal.models import SpanModels
 from htsdl.reconciliation.protocol import Evidence, Reconciler, Reconciliation, method_of
+from htsdl.runtime.placement import accelerated
 from htsdl.runtime.ranks import on_every_rank
 from htsdl.runtime.settings import Logger, Runtime, Trainer
 from htsdl.saving import store
@@ -110,7 +111,11 @@ class Pipeline:
             return on_every_rank(partial(self._fit, panel), self.trainer)
 
     def _fit(self, panel: Panel) -> Pipeline:
-        placed, runtime = self._placed(panel).to(self.trainer.device()), self.runtime
+        with accelerated(self.trainer.device()):
+            return self._fit_stages(panel)
+
+    def _fit_stages(self, panel: Panel) -> Pipeline:
+        placed, runtime = self._placed(panel), self.runtime
         placed.check_horizon(self.horizon)
         if self.temporal is not None:
             self.spans_ = span_models(self, placed)
@@ -123,7 +128,9 @@ class Pipeline:
             placed.covariate_values(placed.length + self.horizon)
         if self.end_to_end is not None:
             stages = self.clusterer, self.forecaster, self.reconciler
-            self.adapter, self.reconciler = self.end_to_end.fit(placed, self.horizon, *stages, runtime)
+            self.adapter, self.reconciler = self.end_to_end.fit(
+                placed.to(self.trainer.device()), self.horizon, *stages, runtime
+            )
             self.panel_ = panel
             record_objective(placed.hierarchy, self.predict().clustering, runtime)
             return self
@@ -191,9 +198,10 @@ class Pipeline:
         panel = as_fitted(panel, self._fitted_panel(), self.intervals_)
         if self.spans_ is not None:
             return self.spans_.predict(panel, self.runtime)
-        clustering = self.clusterer.assign(panel)
-        means = cluster_means(panel, clustering, self.horizon, self.adapter.barycenters, self.validation_)
-        base = self.adapter.adapt(means, self.forecaster.predict(means.series, self.horizon))
+        with accelerated(self.trainer.available_device()):
+            clustering = self.clusterer.assign(panel)
+            means = cluster_means(panel, clustering, self.horizon, self.adapter.barycenters, self.validation_)
+            base = self.adapter.adapt(means, self.forecaster.predict(means.series, self.horizon))
         evidence = Evidence.of(base, panel.values, self.reconciler)
         return self._assemble(panel, clustering, base, evidence, self.reconciler.prepare(panel.hierarchy, evidence))
 
@@ -220,7 +228,7 @@ class Pipeline:
     def _placed(self, panel: Panel) -> Panel:
         if not isinstance(panel, Panel):
             raise HtsdlError(f"Expected a Panel but got a {type(panel).__name__}. Make one with htsdl.read(...).")
-        return panel.to(self.trainer.available_device())
+        return panel.to("cpu")
 
     def _fitted_panel(self) -> Panel:
         if self.panel_ is None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch.distributed as dist
 from torch import Tensor
 
+from htsdl.runtime.placement import accelerator_for
 from htsdl.runtime.ranks import in_group, rank, world_size
 
 
@@ -31,9 +32,10 @@ class Shards:
     def sum(self, local: Tensor) -> Tensor:
         if self.size == 1:
             return local
-        total = local.contiguous().clone()
+        # NCCL reduces only what is on this rank's GPU.
+        total = local.contiguous().to(accelerator_for(local), copy=True)
         dist.all_reduce(total)
-        return total
+        return total.to(local.device)
 
     def agreed(self, value: Tensor) -> Tensor:
         """Rank zero's version of something that all compute, since a GPU's sums differ from one run to the next."""

@@ -9,14 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from htsdl.runtime.placement import accelerator_for
 from htsdl.softdtw.kernels import cpu, reference
 from htsdl.softdtw.kernels.cpu_kernel import add_slopes
-from htsdl.softdtw.kernels.windows import MEMORY_BUDGET, Indices
+from htsdl.softdtw.kernels.windows import MEMORY_BUDGET, Indices, band_reach
 
 Sweep = Callable[[Tensor, Indices, float, int | None, bool], tuple[Tensor, Tensor]]
 
 # The kernels hold -value / gamma as a binary exponent, and float32 counts whole numbers exactly only up to 2 ** 24.
 _LARGEST_FLOAT32_RATIO = 2**23 * math.log(2)
+# The CPU sweeps this many cells in about the time that a few launches take.
+_FEW_CELLS = 2**17
 
 
 def window_values(points: Tensor, windows: Indices, gamma: float, band: int | None) -> Tensor:
@@ -71,13 +74,28 @@ def _sweep(
 ) -> tuple[Tensor, Tensor]:
     """Sweep in the precision of `points`, then again in float64 those pairs for which that was too coarse."""
     sweep = backend_for(points.device)
-    values, slopes = sweep(points, windows, gamma, band, differentiate)
+    if (device := _device_for(points, windows, band)) == points.device:
+        values, slopes = sweep(points, windows, gamma, band, differentiate)
+    else:
+        values, slopes = backend_for(device)(points.to(device), windows, gamma, band, differentiate)
+        values, slopes = values.cpu(), slopes.cpu() if differentiate else points.new_empty(slopes.shape)
     if points.dtype == torch.float32 and not values.max().item() < _LARGEST_FLOAT32_RATIO * gamma:
         coarse = torch.nonzero(~(values < _LARGEST_FLOAT32_RATIO * gamma))[:, 0]
         again = np.ascontiguousarray(windows[coarse.cpu().numpy()])
         values[coarse], fine_slopes = sweep(points.double(), again, gamma, band, differentiate)
         slopes[coarse, : fine_slopes.shape[1]] = fine_slopes.float()
     return values, slopes
+
+
+def _device_for(points: Tensor, windows: Indices, band: int | None) -> torch.device:
+    """Return the accelerator, unless the sweep is tiny or in float64, at which most GPUs are slow."""
+    device = accelerator_for(points)
+    if device == points.device or points.dtype != torch.float32:
+        return points.device
+    below, above = band_reach(windows, band)
+    return (
+        device if (windows[:, 1] * np.minimum(windows[:, 3], below + above + 1)).sum() > _FEW_CELLS else points.device
+    )
 
 
 @functools.cache
@@ -97,10 +115,11 @@ def checked_triton(device: torch.device) -> Sweep:
         points = torch.arange(80.0, dtype=torch.float32).square().sin()[:, None]
         windows = np.array([[0, 35, 35, 40], [3, 2, 50, 7]], np.int64)
         expected_values, expected_slopes = reference.sweep(points, windows, 0.5, None, True)
-        values, slopes = cuda.sweep(points.to(device), windows, 0.5, None, True)
-        torch.testing.assert_close(values.cpu(), expected_values, rtol=1e-4, atol=1e-4)
-        for pair, span in enumerate(windows[:, 1] + windows[:, 3]):
-            torch.testing.assert_close(slopes[pair, :span].cpu(), expected_slopes[pair, :span], rtol=1e-3, atol=1e-3)
+        for launch in (cuda.SMALL_TILES, cuda.LARGE_TILES):
+            values, slopes = (each.cpu() for each in cuda.sweep(points.to(device), windows, 0.5, None, True, launch))
+            torch.testing.assert_close(values, expected_values, rtol=1e-4, atol=1e-4)
+            for pair, span in enumerate(windows[:, 1] + windows[:, 3]):
+                torch.testing.assert_close(slopes[pair, :span], expected_slopes[pair, :span], rtol=1e-3, atol=1e-3)
     except Exception as error:  # A missing Triton, compiler or driver each fails in a way of its own.
         logging.getLogger(__name__).warning(
             "The soft-DTW kernels failed their self-check on %s, so the slow reference is used there. "

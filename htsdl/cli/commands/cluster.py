@@ -14,10 +14,9 @@ from htsdl.runtime.ranks import on_every_rank
 
 def run(job: Job) -> Outcome:
     clusterer, runtime, label = build("clusterer", job.config["clusterer"]), job.runtime(), job.config["labels"]
-    device = runtime.trainer.device()
     if label is not None:
         job.config["data"]["metadata"] = list(dict.fromkeys([*(job.config["data"].get("metadata") or ()), label]))
-    panel = job.read().to(device)
+    panel = job.read()
     clustering = on_every_rank(lambda: clusterer.fit(panel, runtime), runtime.trainer)
 
     metrics = silhouette_by_level(panel, clustering, clusterer)

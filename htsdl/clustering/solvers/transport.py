@@ -1,8 +1,8 @@
 """Optimal transport from many measures on shared points to a few measures of equal atoms.
 
 `masses` is `[measure, source]`, with rows that sum to one, and `cost` is `[centre, source, atom]`, both float64.
-The solver `exact` runs on the CPU. `sinkhorn` is POT's batched log-domain solver, which stays on the tensors' device
-and comes within a few percent. `auto` takes the first on a CPU and the second elsewhere.
+The solver `exact`, which `auto` means too, runs on the CPU. `sinkhorn` is POT's batched log-domain solver, which stays
+on the tensors' device and comes within a few percent.
 """
 
 import math
@@ -32,11 +32,11 @@ class Sinkhorn:
 Solver = str | Sinkhorn
 
 
-def settled(solver: Solver, device: torch.device) -> Solver:
-    """`exact` or a `Sinkhorn`, whichever `solver` means on this device."""
+def settled(solver: Solver) -> Solver:
+    """`exact` or a `Sinkhorn`, whichever `solver` means."""
     if isinstance(solver, Sinkhorn):
         return solver
-    return "exact" if solver == "exact" or (solver == "auto" and device.type == "cpu") else Sinkhorn()
+    return Sinkhorn() if solver == "sinkhorn" else "exact"
 
 
 def wasserstein(masses: Tensor, cost: Tensor, solver: Solver = "auto") -> Tensor:
@@ -78,7 +78,7 @@ def entropic_wasserstein(masses: Tensor, cost: Tensor, blur: float, iterations: 
 def _solve(
     masses: Tensor, cost: Tensor, rows: Tensor, centres: Tensor, solver: Solver, with_plans: bool
 ) -> tuple[Tensor, Tensor]:
-    if not isinstance(solver := settled(solver, cost.device), Sinkhorn):
+    if not isinstance(solver := settled(solver), Sinkhorn):
         plans = np.zeros((len(rows) if with_plans else 0, *cost.shape[1:]))
         mass, price, row, centre = (each.cpu().contiguous().numpy() for each in (masses, cost, rows, centres))
         values = solve_pairs(mass, price, row, centre, plans)

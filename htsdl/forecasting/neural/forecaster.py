@@ -18,6 +18,7 @@ from htsdl.forecasting.neural.transfer import Transferable
 from htsdl.forecasting.neural.windows import Layout, WindowCutter, WindowExamples, Windows
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
 from htsdl.options import check_choice, check_count, check_number
+from htsdl.runtime.placement import accelerator_for
 from htsdl.runtime.ranks import from_rank_zero
 from htsdl.runtime.seeds import seeded
 from htsdl.runtime.settings import Runtime
@@ -181,7 +182,8 @@ class NeuralForecaster:
         layout, length = self.layout, series.values.shape[1]
         network, cutter = self.network(self.weights_).to(series.values.device), self.cutter(series, layout.horizon)
         sampled, single = (_at(network, cutter, [length - self.held_out_], layout.horizon, n) for n in (self.paths_, 1))
-        network.widening.add_((sampled.deviation / single.deviation)[0].log().nanmedian(0).values.nan_to_num(0.0))
+        widening = (sampled.deviation / single.deviation)[0].log().nanmedian(0).values.nan_to_num(0.0)
+        network.widening.add_(widening.to(network.widening.device))
         self.weights_ = self.held_out_weights_ = weights_of(network)
         self.paths_ = 1
 
@@ -296,7 +298,10 @@ def _repeats(level: Tensor) -> Tensor:
 
 def _at(network: Network, cutter: WindowCutter, origins: Sequence[int], steps: int, paths: int) -> Moments:
     def forecast(windows: Windows, which: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-        return network.forecast(windows, steps, paths)
+        mean, deviation = network.forecast(windows.to(device), steps, paths)
+        return mean.to(rows.device), deviation.to(rows.device)
 
+    device = accelerator_for(cutter.calendar)
+    network.to(device)
     with seeded(0):
         return at_origins(forecast, cutter, origins, steps, cutter.layout.context + 4 * paths)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from htsdl.forecasting.neural.windows import WindowCutter, Windows
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
+from htsdl.runtime.placement import accelerator_for
 
 _CHUNK_STEPS = 2**15
 
@@ -31,7 +32,7 @@ def at_origins(
     columns = torch.tensor(list(origins), dtype=torch.long, device=device)
     started = (cutter.count[:, columns].T > 0).nonzero()
     result = torch.full((2, len(columns), len(cutter.count), steps), torch.nan, dtype=torch.float64, device=device)
-    size = max(1, _CHUNK_STEPS * (1 if device.type == "cpu" else 16) // cost)
+    size = max(1, _CHUNK_STEPS * (1 if accelerator_for(result).type == "cpu" else 16) // cost)
     for start in range(0, len(started), size):
         which, rows = started[start : start + size].T
         result[:, which, rows] = torch.stack(forecast(cutter(rows, columns[which]), which, rows))

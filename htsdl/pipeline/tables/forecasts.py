@@ -61,7 +61,7 @@ def reconcile_tables(
     Quantiles follow from the base forecasts' own intervals where `base` has some, and else from the residuals.
     """
     reconciler, runtime = build("reconciler", reconciler), runtime or Runtime()
-    levels, device = check_quantiles(quantiles), runtime.trainer.device()
+    levels = check_quantiles(quantiles)
     table = read_nodes(base, **reading)
     hierarchy, models = table.hierarchy, find_models(table, target)
     method_of(reconciler).check(hierarchy, len(table.dates))
@@ -72,8 +72,7 @@ def reconcile_tables(
     for model in models:
         mean = require_filled(table, table.values[model])
         own, actual = (None, None) if errors is None else find_residuals(errors, model, len(models) == 1)
-        known = [mean, own, actual if past is None else past, find_deviation(table, model)]
-        mean, evidence = mean.to(device), _evidence(reconciler, *(x if x is None else x.to(device) for x in known))
+        evidence = _evidence(reconciler, mean, own, actual if past is None else past, find_deviation(table, model))
         reconciliation = reconciler.fit(hierarchy, evidence, runtime)
         numbers = {"mean": reconciliation(mean)}
         if isinstance(reconciliation, NonNegative) and reconciliation.convergence.converged:
