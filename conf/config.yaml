@@ -32,6 +32,7 @@ workdir: null  # OUT.work, for checkpoints and logs
 # forecast and predict
 overrides: null  # a table of keys, date, value and optionally sd
 smooth: null  # true lets an override bend earlier dates too
+summed: []  # such as [W, MS, 14], for forecast_W.csv and so on
 explain: false  # explanation.csv, with each mean split into its causes
 
 # backtest

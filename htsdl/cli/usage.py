@@ -22,6 +22,7 @@ KEYS = {
     "horizon": "horizon=N             steps to forecast (one season)",
     "quantiles": "quantiles=[0.1,0.9]   the quantile columns ([0.1,0.5,0.9])",
     "overrides": "overrides=FILE        keys, date and value that pin nodes; smooth=true bends earlier dates too",
+    "summed": "summed=[W,MS,14]      also write sums by week, month or so many steps, with their own quantiles",
     "explain": "explain=true          also write explanation.csv, with each mean split into its causes",
     "end_to_end": "end_to_end=crps       train the stages together, with forecaster=deepar or lstnet",
     "windows": "windows=N stride=N    test windows (3), and steps between their origins (the horizon)",
@@ -48,7 +49,7 @@ COMMANDS = {
     "forecast": Command(
         "Fit, forecast every node with quantiles, and save the model",
         "data.path=sales.csv 'data.structure=state/store*dept' horizon=13 out=runs/sales",
-        (*_FITTING, "overrides", "smooth", "explain", "report", *_WRITING),
+        (*_FITTING, "overrides", "smooth", "summed", "explain", "report", *_WRITING),
     ),
     "backtest": Command(
         "Score forecasts from past origins, by level, beside seasonal naive",
@@ -68,7 +69,7 @@ COMMANDS = {
     "predict": Command(
         "Forecast from a saved model, on its own or on newer data, without refitting",
         "model=runs/sales/model data.path=newer.csv out=runs/newer",
-        ("model", "data", "quantiles", "overrides", "smooth", "explain", "trainer", *_WRITING),
+        ("model", "data", "quantiles", "overrides", "smooth", "summed", "explain", "trainer", *_WRITING),
     ),
 }
 

@@ -20,11 +20,14 @@ from htsdl.intervals.paths import Paths, in_order, kept_correlation
 from htsdl.intervals.persistence import Persistence
 from htsdl.intervals.record import Record
 from htsdl.intervals.shapes import Shapes, normal
+from htsdl.intervals.sums import even_ranks, summed_quantiles
 from htsdl.options import check_count
 from htsdl.reconciliation.bottom_up import Identity
 from htsdl.reconciliation.protocol import Evidence, Reconciliation
 from htsdl.reconciliation.sampling.base_errors import BaseErrors
 from htsdl.reconciliation.sampling.samples import deviations, in_chunks
+
+_CHUNK_CELLS = 2**20
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,17 @@ class Distribution:
                 result[..., step] = torch.from_numpy(in_order(values, drawn)[:, :count]).T
         return result
 
+    def quantiles_of_sums(self, weights: np.ndarray, levels: Sequence[float]) -> Tensor:
+        """`[node, period, quantile]`, for `weights` `[step, period]`: each node's paths, without the other nodes'."""
+        count, parts = self.model.paths.draws_for_sums(self.mean.numel()), []
+        size = max(1, _CHUNK_CELLS // count)
+        for position, level in enumerate(self.hierarchy.levels):
+            ranks = even_ranks(self.model.persistence.nearest(self._between_draws(position, level)), count, self.seed)
+            for start in range(level.start, level.stop, size):
+                marginals = self._marginals.select(slice(start, min(start + size, level.stop)))
+                parts.append(summed_quantiles(marginals, ranks, weights, levels, self.seed))
+        return torch.cat(parts)[_twins(self.hierarchy) if self._coherent else slice(None)]
+
     @property
     def _coherent(self) -> bool:
         return not isinstance(self.reconciliation, Identity)
@@ -136,11 +150,9 @@ class Distribution:
         for chunk in in_chunks(errors, count):
             draws[..., start : start + len(chunk)] = chunk.cpu().numpy().T
             start += len(chunk)
-        values = self._marginals.strata(len(draws) // 2, self._marginals.shape.strata(count), random).cpu().numpy()
         first, wholes = draws[0].copy(), list[np.ndarray]()
         for position, level in enumerate(self.hierarchy.levels):
-            # Skewed or whole values keep only a share of their draws' correlation, so that is raised to make up.
-            target = self._lasting(position, level) / kept_correlation(values[level.nodes])
+            target = self._between_draws(position, level)
             share, parent = _inherited(self.hierarchy, position, first) if self._coherent else (0.0, 0)
             correlation, whole = persistence.own_and_whole(target, wholes[parent] if share else 0 * target, share)
             own, factor = draws[:, level.nodes], np.linalg.cholesky(correlation)
@@ -152,6 +164,13 @@ class Distribution:
             own[:] = np.tensordot(factor.astype(np.float32), own, 1)
             wholes.append(whole)
         return draws
+
+    def _between_draws(self, position: int, level: Level) -> np.ndarray:
+        """`[step, step]`. Skewed or whole values keep only a share of their draws' correlation, so that is raised."""
+        marginals, random = self._marginals.select(level.nodes), np.random.default_rng(self.seed)
+        standard = marginals.shape.strata(self.model.paths.fewest_sums)
+        values = marginals.strata(self.mean.shape[1] // 2, standard, random).cpu().numpy()
+        return self._lasting(position, level) / kept_correlation(values)
 
     def _lasting(self, position: int, level: Level) -> np.ndarray:
         """`[step, step]`: the correlation of one level's errors."""
@@ -183,11 +202,16 @@ def _inherited(hierarchy: Hierarchy, level: int, draws: np.ndarray) -> tuple[flo
 
 def _attainable(hierarchy: Hierarchy, widths: Tensor) -> Tensor:
     """`[..., node, step]`: no sum is wider than its parts together, and nodes that sum the same series are alike."""
-    matrix, n_upper = hierarchy.summing_matrix, hierarchy.n_upper
-    if matrix.data.min() < 0:
+    if hierarchy.summing_matrix.data.min() < 0:
         return widths
+    widths = widths[..., _twins(hierarchy), :]
+    return widths.minimum(hierarchy.aggregate(widths[..., hierarchy.n_upper :, :]))
+
+
+def _twins(hierarchy: Hierarchy) -> np.ndarray:
+    """`[node]`: the last node that sums the same series."""
+    matrix = hierarchy.summing_matrix
     mark = matrix @ np.random.default_rng(0).integers(2**30, size=hierarchy.n_bottom)
     marks = mark + 1j * (matrix @ np.arange(1, hierarchy.n_bottom + 1))
     _, last, twin = np.unique(marks[::-1], return_index=True, return_inverse=True)
-    widths = widths[..., len(marks) - 1 - last[twin][::-1], :]
-    return widths.minimum(hierarchy.aggregate(widths[..., n_upper:, :]))
+    return len(marks) - 1 - last[twin][::-1]

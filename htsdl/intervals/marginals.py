@@ -1,6 +1,6 @@
 """The distribution of each node at each step. Its mean is the forecast."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -23,6 +23,9 @@ class Marginals:
     counts: Tensor
     shape: Shape
     nonnegative: bool
+
+    def select(self, rows: slice) -> "Marginals":
+        return replace(self, **{name: getattr(self, name)[rows] for name in ("mean", "scale", "variance", "counts")})
 
     def quantiles(self, levels: np.ndarray) -> Tensor:
         """`[node, step, quantile]`."""

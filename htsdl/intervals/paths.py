@@ -15,12 +15,19 @@ class Paths:
 
     Correlated draws give the first order. Then, for `rounds` rounds, the draws move by as little as brings each
     parent's sums to its own distribution. At least `fewest` paths are arranged. `blur` is the noise that parts the
-    copies of a bootstrap block, in deviations.
+    copies of a bootstrap block, in deviations. Quantiles of sums over time come from `sums` draws, which are halved,
+    down to `fewest_sums`, while they would make more than `sum_values` values.
     """
 
     rounds: int = 6
     fewest: int = 64
     blur: float = 0.2
+    sums: int = 2048
+    fewest_sums: int = 256
+    sum_values: int = 2**25
+
+    def draws_for_sums(self, cells: int) -> int:
+        return int(np.clip(2 ** np.floor(np.log2(self.sum_values / cells)), self.fewest_sums, self.sums))
 
     def arrange(
         self, hierarchy: Hierarchy, levels: list[sp.csr_matrix], values: np.ndarray, draws: np.ndarray

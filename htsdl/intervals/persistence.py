@@ -33,10 +33,11 @@ class Persistence:
     def own_and_whole(self, measured: np.ndarray, parent: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
         """The correlation of a level's own draws, and what it becomes once a `share` follows that of the `parent`."""
         share = min(share, self.most_inherited)
-        own = self._nearest((measured - share * parent) / (1 - share))
+        own = self.nearest((measured - share * parent) / (1 - share))
         return own, share * parent + (1 - share) * own
 
-    def _nearest(self, target: np.ndarray) -> np.ndarray:
+    def nearest(self, target: np.ndarray) -> np.ndarray:
+        """The mixture that is nearest to `target` `[step, step]`."""
         result, (first, second) = np.eye(len(target)), np.triu_indices(len(target), 1)
         if len(first):
             parts = [np.sqrt((first + 1) / (second + 1)), *(decay ** (second - first) for decay in self.decays)]

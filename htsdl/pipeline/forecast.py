@@ -7,17 +7,21 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from htsdl.clustering.protocol import Clustering
+from htsdl.data.notes import Notes
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.protocol import BaseForecast
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.intervals.protocol import Predictive
+from htsdl.intervals.sums import Sums
 from htsdl.pipeline.explaining.alerts import alerts_table, find_alerts
 from htsdl.pipeline.explaining.explanation import Explanation
-from htsdl.pipeline.node_columns import node_columns
+from htsdl.pipeline.node_columns import node_columns, node_table
+from htsdl.pipeline.periods import Periods
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,6 +60,24 @@ class Forecast:
         table.update({name: column.detach().cpu().numpy().ravel() for name, column in numbers.items()})
         return pd.DataFrame(table)
 
+    def summed(self, by: int | str) -> SummedForecast:
+        """The forecast of sums over a calendar period, such as `W` or `MS`, or over so many steps from the origin.
+
+        Means are exact sums, and quantiles are those of the sum. `dates` are the periods' first. A period that has
+        begun includes its actuals, and one that the horizon does not finish is left out.
+        """
+        periods, notes = Periods.of(by, self.dates, self.panel), Notes()
+        for note in periods.notes:
+            notes.guess(note)
+        weights = self.mean.new_tensor(periods.ahead)
+        ahead = self.mean @ weights
+        actual = torch.zeros_like(ahead) if self.panel is None else periods.actuals(self.panel, notes).to(ahead)
+        columns = {"actual": actual, "forecast": ahead}
+        columns |= {name: column @ weights for name, column in self.columns.items() if name == "moved"}
+        sums = Sums(self.distribution, periods.ahead, actual)
+        parts = self.hierarchy, periods.dates, actual + ahead, self.base, self.clustering, sums, columns
+        return SummedForecast(*parts, steps=self, weights=weights, notes=tuple(notes))
+
     def summed_again(self) -> Forecast:
         """With any longer spans brought into line, after the finest has changed. A plain forecast has none."""
         return self
@@ -80,6 +102,36 @@ class Forecast:
     def __repr__(self) -> str:
         first, last = self.dates[[0, -1]].astype(str)
         return f"Forecast({self.hierarchy.n_nodes:,} nodes, {len(self.dates)} steps from {first} to {last})"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SummedForecast(Forecast):
+    """The forecast of single `steps`, times `weights` `[step, period]`. `base` is still that of the steps.
+
+    `mean` is where a period will land: the column `actual`, which has happened, plus the column `forecast`.
+    `notes` say what was assumed.
+    """
+
+    steps: Forecast
+    weights: Tensor
+    notes: tuple[str, ...]
+
+    def summed(self, by: int | str) -> SummedForecast:
+        raise HtsdlError(f"This forecast holds sums already. Call summed({by!r}) on the forecast of single steps.")
+
+    def explain(self) -> pd.DataFrame:
+        """As for single steps, with one more part: `actual`."""
+        steps = self.steps
+        parts = Explanation.of(self.hierarchy, steps.mean, steps.base, steps.panel).parts()
+        numbers = {"mean": self.mean, "actual": self.columns["actual"]}
+        numbers |= {name: part @ self.weights for name, part in parts}
+        node, period = np.divmod(np.arange(self.mean.numel()), len(self.dates))
+        columns = {name: part.numpy(force=True).ravel() + 0.0 for name, part in numbers.items()}
+        return node_table(self.hierarchy, node, {"ds": self.dates[period], **columns})
+
+    def alerts(self) -> pd.DataFrame:
+        """Those of the single steps."""
+        return self.steps.alerts()
 
 
 def check_quantiles(quantiles: Sequence[float]) -> list[float]:

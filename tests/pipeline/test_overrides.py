@@ -133,7 +133,11 @@ def test_a_misspelt_column_is_not_passed_over(model, table):
 
 
 def test_too_large_a_hierarchy_is_refused_before_any_fit():
-    pipeline = htsdl.Pipeline(3, clusterer=object(), reconciler=Kalman(limit=8))
+    class Unreached:
+        def fit(self, panel, runtime):
+            raise AssertionError
+
+    pipeline = htsdl.Pipeline(3, clusterer=Unreached(), reconciler=Kalman(limit=8))
     with pytest.raises(HtsdlError, match="9 constraints.*mint_shrink"):
         pipeline.fit(htsdl.read(sales(), "region/store", "date", "units"))
 

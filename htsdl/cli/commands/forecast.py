@@ -7,6 +7,7 @@ from htsdl.cli.explaining import explaining_tables
 from htsdl.cli.job import Job, Outcome
 from htsdl.cli.reporting import report
 from htsdl.cli.summary import alerts_line, clusters_by_level, forecast_span, spans_line, what_was_read
+from htsdl.cli.summing import check_summed, summed_tables
 from htsdl.pipeline.cluster_tables import members_table
 from htsdl.pipeline.overrides import read_overrides
 from htsdl.report.findings import Findings
@@ -16,9 +17,10 @@ def run(job: Job) -> Outcome:
     pipeline, panel = job.prepare()
     # Overrides are read first, so that a slip in them costs no fit.
     pins = job.config["overrides"] and read_overrides(job.config["overrides"], panel, pipeline.horizon)
+    check_summed(job, panel, pipeline.horizon)
     forecast = pipeline.fit(panel).predict(overrides=pins, smooth=job.config["smooth"])
     table = forecast.to_frame(job.config["quantiles"])
-    tables = explaining_tables(job, forecast)
+    tables = summed_tables(job, forecast) | explaining_tables(job, forecast)
     return Outcome(
         tables={"forecast": table, "clusters": members_table(panel.hierarchy, forecast.clustering), **tables},
         files={

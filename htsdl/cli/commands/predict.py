@@ -7,6 +7,7 @@ from typing import Any
 from htsdl.cli.explaining import explaining_tables
 from htsdl.cli.job import Job, Outcome
 from htsdl.cli.summary import alerts_line, forecast_span, spans_line, what_was_read
+from htsdl.cli.summing import check_summed, summed_tables
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
 from htsdl.pipeline.forecast import check_quantiles
@@ -37,8 +38,9 @@ def run(job: Job) -> Outcome:
         raise HtsdlError(f"The model in {folder} was never fitted. Save it after calling fit.")
     if config["data"]["path"] is not None:
         panel = job.read(_as_fitted(panel, folder))
+    check_summed(job, panel, model.horizon)
     forecast = model.predict(panel, config["overrides"], config["smooth"])
-    tables = explaining_tables(job, forecast)
+    tables = summed_tables(job, forecast) | explaining_tables(job, forecast)
     return Outcome(
         tables={"forecast": forecast.to_frame(quantiles), **tables},
         lines=[

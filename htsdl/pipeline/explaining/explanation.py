@@ -16,7 +16,7 @@ from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.pipeline.node_columns import node_table
 
 BASELINE, RECONCILIATION = "baseline", "reconciliation"
-_TAKEN = ("level", "unique_id", "ds", "mean", BASELINE, "season", "holidays", "network", RECONCILIATION)
+_TAKEN = ("level", "unique_id", "ds", "mean", "actual", BASELINE, "season", "holidays", "network", RECONCILIATION)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,27 @@
+"""The tables of sums over time that stand beside a forecast."""
+
+from typing import Any
+
+import pandas as pd
+
+from htsdl.cli.job import Job
+from htsdl.data.panel import Panel
+from htsdl.pipeline.forecast import Forecast
+from htsdl.pipeline.periods import Periods
+
+
+def check_summed(job: Job, panel: Panel, horizon: int) -> None:
+    """Refuse a period that the horizon cannot give, before anything is fitted."""
+    for by in _asked(job):
+        panel.check_horizon(horizon)
+        Periods.of(by, panel.calendar.dates(panel.length, horizon), panel)
+
+
+def summed_tables(job: Job, forecast: Forecast) -> dict[str, pd.DataFrame]:
+    """`forecast_W` and so on, for each of `summed`."""
+    return {f"forecast_{str(by).strip()}": forecast.summed(by).to_frame(job.config["quantiles"]) for by in _asked(job)}
+
+
+def _asked(job: Job) -> list[Any]:
+    summed = job.config["summed"]
+    return summed if isinstance(summed, list) else [] if summed is None else [summed]
