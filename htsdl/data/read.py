@@ -17,17 +17,18 @@ from htsdl.data.holidays import Holidays
 from htsdl.data.layout.ahead import Roster, last_observed, only_ahead
 from htsdl.data.layout.assignment import Request
 from htsdl.data.layout.frequency import find_calendar
-from htsdl.data.layout.grid import Grid, bottom_series
+from htsdl.data.layout.grid import Grid, bottom_series, suggest_coarser
 from htsdl.data.layout.layouts import read_rows
 from htsdl.data.layout.nesting import infer_formula
 from htsdl.data.layout.roles import TARGET_NAMES
 from htsdl.data.layout.rows import Rows
 from htsdl.data.layout.totals import report_unmarked, without_totals
+from htsdl.data.layout.twins import report_twins
 from htsdl.data.notes import Notes, counted, few, quote
 from htsdl.data.panel import Panel
 from htsdl.data.parsing.dates import parse_dates
 from htsdl.data.parsing.form import Form, column_names
-from htsdl.data.parsing.keys import report_twins, show_keys
+from htsdl.data.parsing.keys import show_keys
 from htsdl.data.parsing.table import fold
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.formula import parse_structure, write_formula
@@ -65,6 +66,7 @@ def read(
     decimal: str | None = None,
     date_format: str | None = None,
     timezone: str | None = None,
+    missing: Sequence[str | float] | None = None,
     limits: Mapping[str, float] | None = None,
 ) -> Panel:
     """Read bottom-level rows from a CSV, xlsx or Parquet file or folder, or a pandas, Polars or Arrow frame.
@@ -82,8 +84,8 @@ def read(
         end: The last date of history. Later targets are ignored.
         gaps: What an absent row means after a series has started: `zero`, or `missing` for unobserved.
         duplicates: `error` or `sum`, for rows with the same keys and date.
-        totals: For rows marked as totals: `auto` leaves them out if they add up, `drop` always and `keep` never.
-            A list gives further keys that mark a total.
+        totals: `auto` leaves out the series that are sums of others, `drop` also those marked as totals that do not
+            add up, and `keep` none. A list gives further keys that mark a total.
         max_estimated: The share of a parent that estimates of unobserved children may make up.
         covariates: Columns known in advance. Rows after the target's last date give their values over the horizon.
             A mapping states a kind (flag, price, number or text), a rule for parents (size, mean, sum, max or min),
@@ -100,6 +102,7 @@ def read(
         decimal: `point` or `comma`.
         date_format: `dayfirst`, `monthfirst`, `yearfirst`, `years`, `steps`, `excel`, `unix` or a strptime pattern.
         timezone: The zone whose clock the times follow.
+        missing: More marks for an unobserved value, such as `x` or -999.
         limits: New values for any of `Limits`.
     """
     form = Form.of(
@@ -113,6 +116,7 @@ def read(
             "decimal": decimal,
             "date_format": date_format,
             "timezone": timezone,
+            "missing": missing,
             "limits": limits,
         }
     )
@@ -136,7 +140,7 @@ def read(
         kinds=kinds,
         regions=holidays,
     )
-    rows = without_totals(read_rows(source, request, form, notes), totals, notes)
+    rows = without_totals(read_rows(source, request, form, notes), totals, notes, per)
     if parsed is None:
         names = [name for name in rows.keys if name != per]
         formula = write_formula([names]) if rows.from_paths else infer_formula(rows.keys, per)
@@ -175,6 +179,8 @@ def read(
     if duplicates == "error" and grid.has_duplicates():
         rows.refuse_duplicates(_duplicates_remedy(rows))
     bottom, start = bottom_series(grid, calendar, gaps, per, notes)
+    if freq is None and gaps == "zero":
+        suggest_coarser(grid, start, calendar, notes)
     if totals == "auto":
         report_unmarked(rows.keys, bottom, notes)
     bottom, start = roster.spread(bottom, start)

@@ -8,13 +8,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from htsdl.data.notes import Notes, counted, few
-from htsdl.data.parsing.dates import is_date
+from htsdl.data.parsing.dates import is_date, is_step
 from htsdl.data.parsing.table import SPACES, Table
 from htsdl.errors import HtsdlError
 
 SAMPLE_ROWS = 200
 _MAX_FOOT = 50
 _FIGURE = re.compile(r"[\W\d]*\d[\W\d]*")
+_FOOTNOTE = re.compile(r"\W?\d\d?\W?\t\D\S*( \S+){3,}")
 
 
 def find_header(rows: Sequence[Sequence[str]], name: str, notes: Notes) -> int:
@@ -38,14 +39,19 @@ def find_header(rows: Sequence[Sequence[str]], name: str, notes: Notes) -> int:
 
 
 def without_foot(table: Table, notes: Notes) -> Table:
-    """Leave out the empty rows at the end, and the remarks among them: rows of a single cell that is no date."""
-    stop, remarks = len(table), []
-    while stop > max(0, len(table) - _MAX_FOOT) and len(table.columns) > 1:
-        filled = [cell for cell in table.cells(stop - 1) if cell]
-        if len(filled) > 1 or (filled and (is_date(filled[0]) or _FIGURE.fullmatch(filled[0]))):
+    """Leave out the empty rows at the end, and the remarks and legends among them.
+
+    A remark is a single cell that is no date or figure. A legend is rows of words below an empty row or a remark.
+    """
+    stop, remarks, legend = len(table), [], []
+    for row in range(len(table) - 1, max(0, len(table) - _MAX_FOOT) - 1, -1) if len(table.columns) > 1 else ():
+        filled = [cell for cell in table.cells(row) if cell]
+        labelled = len(filled) == 2 and (filled[0].endswith(":") or _FOOTNOTE.fullmatch("\t".join(filled)))
+        if not labelled and any(is_date(cell) or is_step(cell) or _FIGURE.fullmatch(cell) for cell in filled):
             break
-        remarks += filled
-        stop -= 1
+        legend += [" ".join(filled)] if filled else []
+        if len(filled) < 2:
+            stop, remarks, legend = row, remarks + legend, []
     if remarks:
         notes.warn(f"Left out {counted(len(remarks), 'remark')} below the table: {few(remarks[::-1], shown=2)}.")
     if stop == len(table):

@@ -6,6 +6,7 @@ import json
 import mmap
 import os
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -50,7 +51,7 @@ def load_table(source: Any, form: Form, notes: Notes, wanted: Collection[str] | 
     if not len(table):
         raise HtsdlError(f"{table.name} has no rows. It needs a header and rows of keys, dates and values.")
     form.limits.check("rows", len(table), f"{table.name} has {{}} rows")
-    return table
+    return replace(table, missing=form.missing)
 
 
 def _from_path(path: Path, form: Form, notes: Notes, wanted: Collection[str] | None) -> Table:

@@ -301,6 +301,9 @@ def _complete(calendar: Calendar, dates: pd.Index, columns: np.ndarray, notes: N
 
     cut_first = bool(lead[0] >= gap and lead[0] > usual(lead[1:]))
     cut_last = bool(trail[-1] > gap and trail[-1] > usual(trail[:-1]))
+    if gap == _DAY and last > 1 and not isinstance(calendar.freq, int):
+        short_first, short_last = _short_waits(np.unique(points // _DAY), edges // _DAY)
+        cut_first, cut_last = cut_first and not short_first, cut_last and not short_last
     if cut_first + cut_last > last:
         raise HtsdlError(f"The dates cover no whole period of {calendar.freq}. Set a finer data.freq, or add dates.")
     for cut, which, column in ((cut_first, "first", 0), (cut_last, "last", last)):
@@ -308,3 +311,13 @@ def _complete(calendar: Calendar, dates: pd.Index, columns: np.ndarray, notes: N
             label, count = show_date(calendar.dates(column, 1)[0]), int((columns == column).sum())
             notes.warn(f"Dropped the incomplete {which} period, {label}, which has only {counted(count, 'date')}.")
     return int(cut_first), last - cut_last
+
+
+def _short_waits(days: np.ndarray, edges: np.ndarray) -> tuple[bool, bool]:
+    """Whether the days before the first row, and those after the last, are no more than an ordinary period lacks."""
+    every = np.arange(edges[0], edges[-1])
+    lacking = every[np.isin(every % 7, days % 7) & ~np.isin(every, days)]
+    usual = np.median(np.diff(lacking.searchsorted(edges))[1:-1])
+    waits = (lacking < days[0]).sum(), (lacking > days[-1]).sum()
+    first, last = (bool(0 < usual >= wait and wait <= np.diff(days).max()) for wait in waits)
+    return first, last

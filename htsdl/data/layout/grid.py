@@ -93,6 +93,20 @@ def bottom_series(
     return bottom, start
 
 
+def suggest_coarser(grid: Grid, start: np.ndarray, calendar: Calendar, notes: Notes) -> None:
+    """Rows on scattered dates, such as order lines, are mostly wanted by a longer period."""
+    if isinstance(calendar.freq, int) or not calendar.cycles or calendar.cycles[-1] < 200:
+        return
+    length = grid.present.shape[1]
+    stop = length - grid.present[:, ::-1].argmax(1)
+    if (empty := 1 - np.count_nonzero(grid.present) / (stop - start).sum()) > 0.5:
+        coarser = "W or M" if calendar.cycles[-1] < 400 else "D or W"
+        notes.warn(
+            f"{empty:.0%} of the steps of {calendar.freq} have no row. To forecast sums over longer periods, set "
+            f"data.freq to {coarser}."
+        )
+
+
 def _ends(grid: Grid, per: str) -> np.ndarray:
     """`[series]`: the column after the last whole period of the series' hierarchy."""
     rows = grid.rows

@@ -16,7 +16,8 @@ from htsdl.data.layout.ahead import last_observed
 from htsdl.data.layout.assignment import Assignment, Request
 from htsdl.data.layout.rows import Rows
 from htsdl.data.layout.totals import mentions_total
-from htsdl.data.notes import Notes, few, quote
+from htsdl.data.layout.twins import join_twins
+from htsdl.data.notes import Notes, counted, few, quote
 from htsdl.data.parsing.dates import parse_dates
 from htsdl.data.parsing.form import Form
 from htsdl.data.parsing.keys import categories, group, group_keys, take_keys
@@ -40,7 +41,7 @@ def read_rows(source: Any, request: Request, form: Form, notes: Notes) -> Rows:
         # Columns that nobody asked for may be unreadable, and a stream cannot be read twice.
         with suppress(HtsdlError):
             rows = _Reader(load_table(source, form, notes), request, form, notes).read()
-    return rows.in_zone(form.timezone) if form.timezone else rows
+    return join_twins(rows.in_zone(form.timezone) if form.timezone else rows, notes)
 
 
 def _may_have_drivers(rows: Rows, request: Request) -> bool:
@@ -161,6 +162,7 @@ class _Reader(Assignment):
                 f"{table.name} has a column for each date, so it holds one quantity and not {few(request.values)} too. "
                 "Give covariates in a table of their own, data.covariates_path."
             )
+        self.claimed |= dict.fromkeys(self.flags_among(headers), "")
         between = [each for each in self.free if headers[0] < each < headers[-1] and table.names[each]]
         if strays := [
             table.names[each] for each in sorted(set(between) - set(headers)) if not mentions_total(table.names[each])
@@ -197,6 +199,17 @@ class _Reader(Assignment):
             from_paths,
         )
         return _from_first_values(rows)
+
+    def flags_among(self, headers: list[int]) -> list[int]:
+        """The columns, one after each date, in which a statistics office marks values as estimated and the like."""
+        table, dated = self.table, set(headers)
+        beside = [each for each in self.free if each - 1 in dated and each not in dated]
+        flags = [each for each in beside if not table.names[each] or roles.FLAG_NAME.search(table.names[each])]
+        if not any(each < headers[-1] for each in flags):
+            return []
+        if used := [each for each in flags if kind_of(table, each) != "empty"]:
+            self.notes.guess(f"Left out {counted(len(used), 'column')} of flags beside the values of {table.name}.")
+        return flags
 
     def measures_from(self, headers: list[int]) -> dict[int, str]:
         """The date columns, and the sums and averages that follow them."""

@@ -20,6 +20,7 @@ _STEP_NAMES = ("week", "month", "quarter", "year", "day", "hour", "step", "t", "
 _TIME_PARTS = (("year", "month", "day"), ("year", "month"), ("year", "quarter"), ("year", "week"))
 TARGET_NAMES = ("y", "target", "value")
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|no|nr|nbr|code|key|sku))\W*$|[a-z](Id|ID|No|Code)$")
+FLAG_NAME = re.compile(r"(?i)(^|[\W_])(flags?|status|symbols?|(foot)?notes?|remarks?|comments?)\W*(\.\d+)?$")
 _ROW_NUMBER = re.compile(r"|unnamed:\d+|index")
 _RESERVED = re.compile(r"(key_)*(level|unique_id|ds|mean|span|q[\d.]+)")
 # A key multiplies the filled cells about as much as the series. A measurement only scatters the rows among more series.
@@ -118,7 +119,11 @@ def find_keys(table: Table, free: Sequence[int], given: Sequence[int], time: Cod
             series, keys = fewer, [each for each in keys if each != column]
     for column in [each for each in labels if each not in keys]:
         # A parent that is misspelt once, or that a few series move out of, is still a key.
-        if (count := len(group([series, coded(column)], n_rows)[1])) < 1.5 * series[1]:
+        count = len(group([series, coded(column)], n_rows)[1])
+        if _holds_flags(table, column, count > series[1]):
+            notes.guess(f"Left out {quote(table.label(column))}, which holds flags on the values (data.structure).")
+            labels.remove(column)
+        elif count < 1.5 * series[1]:
             keys.append(column)
             if count > series[1]:
                 notes.warn(
@@ -127,6 +132,14 @@ def find_keys(table: Table, free: Sequence[int], given: Sequence[int], time: Cod
     if unused := [table.label(column) for column in labels if column not in keys]:
         notes.warn(f"Did not take {few(unused)} as keys, since they change within a series (data.structure).")
     return sorted(keys)
+
+
+def _holds_flags(table: Table, column: int, changes: bool) -> bool:
+    """Whether a column remarks on single values. It has two of: such a name, many blanks, `changes` within a series."""
+    codes, texts = table.texts(column)
+    blank = np.array([not text for text in texts])[codes].mean() > 0.5
+    named = not table.names[column] or FLAG_NAME.search(table.names[column]) is not None
+    return int(named) + int(blank) + int(changes) > 1
 
 
 def find_parents(table: Table, free: Sequence[int], keys: Sequence[int]) -> list[int]:

@@ -10,6 +10,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from htsdl.data.layout.rows import Rows
+from htsdl.data.layout.sums import find_sums
 from htsdl.data.notes import Notes, counted, quote
 from htsdl.data.parsing.keys import categories, group_keys, show_keys
 from htsdl.errors import HtsdlError
@@ -34,8 +35,8 @@ def mentions_total(text: str) -> bool:
     return len(text) < 200 and bool(is_total(text) or _SUBTOTAL.fullmatch(text) or _PERHAPS.fullmatch(text))
 
 
-def without_totals(rows: Rows, totals: str | Sequence[str], notes: Notes) -> Rows:
-    """Leave out the series whose keys are empty or say "Total" and whose values are the sum of the others.
+def without_totals(rows: Rows, totals: str | Sequence[str], notes: Notes, per: str | None = None) -> Rows:
+    """Leave out the series whose values are the sum of others: roughly if their keys say so, or else beyond chance.
 
     `totals` is `auto`, `keep`, `drop` (whatever the values), or the further keys that mark a total.
     """
@@ -44,12 +45,29 @@ def without_totals(rows: Rows, totals: str | Sequence[str], notes: Notes) -> Row
         if unknown := named.difference(*(rows.keys[name].array.categories for name in rows.keys)):
             raise HtsdlError(f"data.totals lists {quote(min(unknown))}, which is no key of {rows.name}. Correct it.")
         rows = _without_marked(rows, totals == "drop", named, notes)
+        rows = _without_sums(rows, per, notes)
     blank = [name for name in rows.keys if rows.keys[name].hasnans]
     if not blank:
         return rows
     notes.warn(f"Column {quote(blank[0])} has empty keys that are no totals. They form a node called {BLANK}.")
     filled = {name: categories(rows.keys[name].astype(object).fillna(BLANK).tolist()) for name in rows.keys}
     return rows.keyed(pd.DataFrame(filled), list(filled))
+
+
+def _without_sums(rows: Rows, per: str | None, notes: Notes) -> Rows:
+    found = find_sums(rows, per)
+    if not found.any():
+        return rows
+    sums, keys = np.flatnonzero(found), rows.keys
+    listed = "; ".join(show_keys(keys, series) for series in sums[:5]) + "; and others" * (len(sums) > 5)
+    only_theirs = (sorted(set(keys[name][found].dropna()) - set(keys[name][~found])) for name in keys)
+    labels = next((each for each in only_theirs if 0 < len(each) <= 5), None)
+    notes.warn(
+        f"Left out {len(sums):,} series whose values are the sum of others, and would count twice: {listed}. "
+        "Set data.totals=keep to forecast every series"
+        + (f", or data.totals={labels} to leave these out whatever their values." if labels else ".")
+    )
+    return rows.select(~found[rows.series])
 
 
 def _without_marked(rows: Rows, always: bool, named: set[str], notes: Notes) -> Rows:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from numbers import Real
 from typing import Any
 
 import pandas as pd
@@ -30,6 +31,7 @@ class Form:
     decimal: str | None = None
     date_format: str | None = None
     timezone: str | None = None
+    missing: tuple[str, ...] = ()
     limits: Limits = field(default_factory=Limits)
 
     @classmethod
@@ -42,6 +44,7 @@ class Form:
         for name in ("delimiter", "decimal"):
             if name in given:
                 given[name] = _MARKS.get(str(given[name]), given[name])
+        given["missing"] = _marks(given.get("missing", ()))
         form = cls(**{**given, "limits": Limits.of(given.get("limits"))})
         form._check()
         return form
@@ -72,6 +75,13 @@ class Form:
             pd.Timestamp(0, tz=None if self.timezone is None else str(self.timezone))
         except Exception:  # pytz, dateutil and zoneinfo each raise their own kinds
             raise HtsdlError(f"There is no time zone {self.timezone!r}. Use a name such as Europe/London.") from None
+
+
+def _marks(given: object) -> tuple[str, ...]:
+    marks = given if isinstance(given, list | tuple | set | frozenset) else [given]
+    if not all(isinstance(mark, str | Real) and not isinstance(mark, bool) for mark in marks):
+        raise HtsdlError(f"data.missing must list texts or numbers, such as [x,-999], but it is {given!r}.")
+    return tuple(str(mark).strip() for mark in marks)
 
 
 def column_names(option: str, value: object) -> list[str]:

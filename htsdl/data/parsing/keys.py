@@ -7,8 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from htsdl.data.notes import Notes, counted, quote
-from htsdl.data.parsing.table import fold
+from htsdl.data.notes import quote
 
 Coded = tuple[np.ndarray, int]
 """Integers, and a bound that they all stay below."""
@@ -88,19 +87,3 @@ def take_keys(keys: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
 def show_keys(keys: pd.DataFrame, row: int) -> str:
     named = [f"{name}={quote(value)}" for name, value in keys.iloc[row].items() if pd.notna(value)]
     return ", ".join(named) or "the total"
-
-
-def report_twins(keys: pd.DataFrame, notes: Notes) -> None:
-    """Warn of keys that are kept apart although they differ only in letter case, spacing or Unicode form."""
-    for name in keys:
-        seen: dict[str, str] = {}
-        twins = [
-            (first, key)
-            for key in keys[name].array.categories
-            if (first := seen.setdefault(fold(key).rstrip("."), key)) != key
-        ]
-        if twins:
-            notes.warn(
-                f"Column {quote(name)} has {counted(len(twins), 'pair')} of keys that differ only in case or spaces, "
-                f"such as {quote(twins[0][0])} and {quote(twins[0][1])}. They stay apart until they are spelled alike."
-            )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -17,6 +18,15 @@ _MISSING = (
     r"(?i)^(|#?n[./ ]?a\.?|-?nan|nat|\(?null\)?|none|missing|unknown|undefined|\(blank\)|<na>|\\n|n[./][dv]\.?|"
     r"k\.a\.|[-‐–—]+|\.+|…|\?+|:|#(nv|n/[ad]|value!|div/0!|ref!|num!|null!|name\?|wert!))$"
 )
+# How statistics offices mark a value that they lack or withhold. A bare letter may mean anything, and is not here.
+_WITHHELD = (
+    r"(?i)^([(\[]?(not? (yet )?(available|applicable|reported|published|collected|recorded|stated|known|data|value)|"
+    r"(data )?(unavailable|not available)|suppressed|confidential|withheld|redacted|n\.?p\.?|n/?a|"
+    r"nicht verfügbar|keine angaben?|non disponible|no disponible|non disponibile|não disponível)[)\]]?|"
+    r"\([sdxcnu]\)|\[[xcuzw]\]|: ?[a-z]{1,3})$"
+)
+# Provisional, estimated, revised and the like.
+_FLAGGED = r"^(.*\d)(?: [bdeprsu]{1,3}| ?[(\[][bdeprsuBDEPRSU][)\]]| ?[*†]+)$"
 _CURRENCY = (
     r"(?:[A-Z]{0,2}\p{Sc}|\b(?:USD|EUR|GBP|JPY|CNY|RMB|CHF|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|HUF|INR|BRL|MXN|ZAR|RUB|TRY|"
     r"KRW|SGD|HKD|kr|Kr|Fr|Rs|Ft)\.?|zł|Kč|руб\.?|円|元)"
@@ -35,6 +45,9 @@ def read_numbers(table: Table, columns: Sequence[int], form: Form, notes: Notes)
     parsed = iter(_from_text(table, texts, form, notes) if texts else ())
     rows = [next(parsed) if is_text(table.columns[column].type) else _from_typed(table, column) for column in columns]
     values = rows[0][None] if len(rows) == 1 else np.stack(rows)
+    if marks := [float(mark) for mark in table.missing if re.fullmatch(r"[-+]?(\d*\.?\d+(e[-+]?\d+)?|inf)", mark)]:
+        rounded = np.array(marks).astype(np.float32)
+        values = np.where(np.isin(values, [*marks, *rounded.tolist()]), np.nan, values)
     if np.isinf(values).any():
         column, row = np.argwhere(np.isinf(values))[0]
         raise HtsdlError(
@@ -62,7 +75,7 @@ def kind_of(table: Table, column: int) -> str:
     if not _matches(texts, r"\d").any():
         return "text"
     plain = _matches(texts, r"^-?\d+(\.\d+)?$").all()
-    texts = texts if plain else texts.filter(~_matches(texts, _MISSING))
+    texts = texts if plain else texts.filter(~_unobserved(texts, table))
     digits = pc.utf8_ltrim(texts, "-") if plain else _bare(texts)[0]
     if not len(texts) or (_matches(digits, _spelling(".", ",")) | _matches(digits, _spelling(",", "."))).mean() < 0.7:
         return "text"
@@ -77,7 +90,7 @@ def filled(table: Table, column: int) -> np.ndarray:
     if not is_text(cells.type):
         return ~np.asarray(cells.is_null(nan_is_null=True))
     codes, texts = table.coded(column)
-    return ~_matches(pc.utf8_trim(texts.fill_null(""), SPACES), _MISSING)[codes]
+    return ~_unobserved(pc.utf8_trim(texts.fill_null(""), SPACES), table)[codes]
 
 
 def holds_words(table: Table, column: int) -> bool:
@@ -89,9 +102,17 @@ def holds_words(table: Table, column: int) -> bool:
     if len(pc.unique(sample.cast(pa.string()))) > _SAMPLE // 10 and kind_of(table, column) != "text":
         return False
     texts = pc.utf8_trim(table.coded(column)[1].fill_null(""), SPACES)
-    digits = _bare(texts.filter(~_matches(texts, _MISSING)))[0]
+    digits = _bare(texts.filter(~_unobserved(texts, table)))[0]
     numbers = _matches(digits, _spelling(".", ",")) | _matches(digits, _spelling(",", "."))
     return bool(len(numbers) and numbers.mean() <= 0.5)
+
+
+def _unobserved(texts: pa.Array, table: Table) -> np.ndarray:
+    marks = _matches(texts, _MISSING) | _matches(texts, _WITHHELD)
+    if table.missing:
+        own = pc.is_in(pc.utf8_lower(texts.cast(pa.string())), pc.utf8_lower(pa.array(table.missing, pa.string())))
+        marks |= own.to_numpy(zero_copy_only=False)
+    return marks
 
 
 def _from_typed(table: Table, column: int) -> np.ndarray:
@@ -116,7 +137,12 @@ def _from_text(table: Table, columns: list[int], form: Form, notes: Notes) -> np
         return f"{value} in column {name} on {table.where(row)} of {table.name}"
 
     texts = pc.utf8_trim(distinct.fill_null(""), SPACES)
-    missing = _matches(texts, _MISSING)
+    missing = _unobserved(texts, table)
+    if (marked := missing & (~_matches(texts, _MISSING) | _matches(texts, "^:$"))).any():
+        notes.warn(f"Took {few(texts.filter(marked).to_pylist())} as unobserved, such as {locate(marked)}.")
+    if (flagged := _matches(texts, _FLAGGED) & ~missing).any():
+        notes.warn(f"Left out the flags after some values, such as {locate(flagged)}.")
+        texts = pc.replace_substring_regex(texts, _FLAGGED, r"\1")
     if (dashes := _matches(texts, "^[-‐–—]$")).any():
         notes.warn(f"Took dashes as unknown values and not as zeros, such as {locate(dashes)}.")
     signs = pc.extract_regex(texts.filter(~missing), f"(?P<sign>{_CURRENCY})").drop_null()
@@ -128,7 +154,8 @@ def _from_text(table: Table, columns: list[int], form: Form, notes: Notes) -> np
     point, comma = (_matches(digits, _spelling(*marks)) & ~missing for marks in (".,", ",."))
     if (wrong := ~(point | comma | missing)).any():
         raise HtsdlError(
-            f"{locate(wrong)} is not a number. Correct it, leave it empty if it is unknown, or name another column."
+            f"{locate(wrong)} is not a number. Correct it, list it in data.missing if it marks an unknown value, or "
+            "name another column."
         )
     decimal = form.decimal or _decimal_mark(digits, point, comma, table.delimiter, locate, notes)
     if (wrong := ~((point if decimal == "." else comma) | missing)).any():

@@ -23,7 +23,7 @@ class Table:
     """Columns are addressed by position, since names may repeat or be empty.
 
     Row `i` is line `first + i` of its source, or line `lines[i]` once rows have been left out. `delimiter` is set for
-    delimited text only.
+    delimited text only. `missing` holds the user's own marks for an unobserved value.
     """
 
     name: str
@@ -32,6 +32,7 @@ class Table:
     first: int = 1
     lines: np.ndarray | None = None
     delimiter: str | None = None
+    missing: tuple[str, ...] = ()
     _codes: dict[int, tuple[np.ndarray, pa.Array]] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:

@@ -1,0 +1,156 @@
+"""Series that are the sums of others, found by their numbers alone.
+
+Three searches propose sums: the neighbours in the file, the series that share keys, and any subset of a small table.
+A proposal stands only if chance could not have made it, given how many were tried.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from htsdl.data.layout.evidence import Sample
+from htsdl.data.layout.rows import Rows
+from htsdl.data.parsing.keys import group_keys
+
+Proposals = Iterator[tuple[int, np.ndarray]]
+"""A series, and those of which it may be the sum."""
+
+# A true series is left out of about one table in 2**_MARGIN.
+_MARGIN = 14
+_MAX_DEPTH = 8
+_MAX_FREE, _MAX_SOLVES, _MAX_OWNERS = 400, 12, 20
+_CHUNK_CELLS = 2**21
+
+
+def find_sums(rows: Rows, per: str | None) -> np.ndarray:
+    """`[series]`: whether it is the sum of two or more others of its own hierarchy."""
+    keys, found = rows.keys, np.zeros(len(rows.keys), dtype=bool)
+    owner = group_keys(keys, [per] if per in keys else [])[0]
+    if len(rows.dates) < 4 or np.bincount(owner).max() < 3:
+        return found
+    sample, place = Sample.of(rows)
+    orders = [np.lexsort((place, owner))]
+    orders += [] if (np.diff(orders[0]) > 0).all() else [np.argsort(owner, kind="stable")]
+    families = _families(keys, per)
+    tried = len(keys) * (2 * len(orders) + 1)
+    for _ in range(_MAX_DEPTH):
+        before, left = int(found.sum()), ~found & (sample.size > 0)
+        searches = [_runs(sample, order[left[order]], owner) for order in orders]
+        searches += [_largest(sample, family, np.flatnonzero(left)) for family in families]
+        # In a table that is known to hold sums, one more is less of a surprise.
+        needed = math.log2(tried / (1 + before)) + _MARGIN
+        for search in searches:
+            for whole, parts in search:
+                found[whole] = found[whole] or sample.evidence(whole, parts, few_tried=tried < 1000) >= needed
+        if found.sum() == before:
+            break
+    for each in range(min(owner.max() + 1, _MAX_OWNERS)):
+        if len(members := np.flatnonzero((owner == each) & ~found)) <= _MAX_FREE:
+            found[members] = _subsets(sample.take(members))
+    for name in [name for name in keys if name != per and len(keys.columns) > 1]:
+        # A union of countries is the sum of its members over all products too.
+        codes, count = keys[name].array.codes.astype(np.int64) + 1, len(keys[name].array.categories) + 1
+        if 3 < count <= min(_MAX_FREE, len(keys) / 2):
+            found |= _subsets(sample.summed(np.where(found, -1, codes), count))[codes]
+    return found
+
+
+def _families(keys: pd.DataFrame, per: str | None) -> list[np.ndarray]:
+    """Each series' group, for the ways to hold some keys fixed: none, one, two, or all but one."""
+    names, fixed = [name for name in keys if name != per], [per] if per in keys else []
+    sizes = {size for size in (0, 1, 2, len(names) - 1) if size < len(names)}
+    subsets = [subset for size in sorted(sizes) for subset in combinations(names[:8], size)]
+    return [group_keys(keys, [*fixed, *subset])[0] for subset in subsets]
+
+
+def _largest(sample: Sample, family: np.ndarray, left: np.ndarray) -> Proposals:
+    """Members that make up half of their family."""
+    group, level = family[left], sample.level[left]
+    total, count = np.bincount(group, level)[group], np.bincount(group)[group]
+    halves = np.flatnonzero((count > 2) & (np.abs(total - 2 * level) <= 0.1 * sample.size[left]))
+    if len(halves):
+        order = np.argsort(group, kind="stable")
+        first = np.searchsorted(group[order], group[halves])
+        yield from _screened(sample, left[order], left[halves], first, first + count[halves], inside=True)
+
+
+def _runs(sample: Sample, order: np.ndarray, owner: np.ndarray) -> Proposals:
+    """Series that are as large as a run of those just before or after them."""
+    level, at = sample.level[order], np.arange(len(order))
+    running = np.append(0.0, np.cumsum(level))
+    ranked = np.argsort(running, kind="stable")
+    for edge, sign in ((at + 1, 1), (at, -1)):
+        wanted = running[edge] + sign * level
+        above = np.searchsorted(running[ranked], wanted).clip(1, len(order))
+        for end in (ranked[above - 1], ranked[above]):
+            close = np.abs(running[end] - wanted) <= 0.1 * sample.size[order]
+            chosen = np.flatnonzero(close & (sign * (end - edge) > 1))
+            first, stop = np.minimum(edge, end)[chosen], np.maximum(edge, end)[chosen]
+            own = (owner[order[first]] == owner[order[chosen]]) & (owner[order[stop - 1]] == owner[order[chosen]])
+            yield from _screened(sample, order, order[chosen[own]], first[own], stop[own], inside=False)
+
+
+def _screened(
+    sample: Sample, order: np.ndarray, wholes: np.ndarray, first: np.ndarray, stop: np.ndarray, inside: bool
+) -> Proposals:
+    """Those of `wholes` that nearly always equal the sum of `order[first:stop]`, of which they are one if `inside`."""
+    n_dates = sample.values.shape[1]
+    misses, hits = np.zeros((2, len(wholes)), dtype=np.int64)
+    seen, alive, columns = 0, np.arange(len(wholes)), np.random.default_rng(0).permutation(n_dates)
+    while seen < n_dates and len(alive):
+        dates = columns[seen : seen + max(4, min(2 * seen, _CHUNK_CELLS // len(order)))]
+        seen += len(dates)
+        cells = np.ix_(order, dates)
+        sums, holes = (np.pad(each[cells].cumsum(0), ((1, 0), (0, 0))) for each in (sample.values, sample.holes))
+        low, high, own_cells = first[alive], stop[alive], np.ix_(wholes[alive], dates)
+        own = sample.values[own_cells]
+        known = (holes[high] == holes[low]) & sample.stated[own_cells]
+        slack = np.minimum(sample.slack((high - low)[:, None], own), 0.1 * np.abs(own)) + 1e-12 * np.abs(sums[high])
+        agrees = np.abs(sums[high] - sums[low] - (1 + inside) * own) <= slack
+        misses[alive] += (known & ~agrees).sum(1)
+        hits[alive] += (known & agrees & (own != 0)).sum(1)
+        alive = alive[misses[alive] <= 2 + hits[alive] / 4]
+    for each in alive[(hits[alive] >= 4) & (4 * misses[alive] <= hits[alive])]:
+        parts = order[first[each] : stop[each]]
+        yield int(wholes[each]), parts[parts != wholes[each]]
+
+
+def _subsets(sample: Sample) -> np.ndarray:
+    """`[series]`: whether it is the sum of any smaller ones, by non-negative least squares."""
+    found = np.zeros(len(sample.size), dtype=bool)
+    order = np.argsort(sample.size, kind="stable")[np.count_nonzero(sample.size == 0) :]
+    gappy = (sample.holes | ~sample.stated)[order]
+    # A few series with many holes would leave no date on which all are known.
+    usable = gappy.mean(1) <= max(0.05, np.quantile(gappy.mean(1), 0.8)) if len(order) else np.zeros(0, dtype=bool)
+    order = order[usable]
+    table = sample.values[order][:, ~sample.holes[order].any(0)].T
+    n_dates, count = table.shape
+    if count < 4 or n_dates < 6:
+        return found
+    suspects = np.arange(max(2, count - _MAX_SOLVES), count)
+    if n_dates > count + 2:
+        unexplained = np.abs(np.diag(np.linalg.qr(table, mode="r"))) / math.sqrt(n_dates)
+        rounding = sample.slack(np.arange(count), np.abs(table).mean(0)) / 2
+        suspects = np.flatnonzero(unexplained <= np.minimum(rounding, 0.02 * table.std(0)))
+    for suspect in suspects[suspects > 1]:
+        from scipy.optimize import nnls
+
+        smaller = np.flatnonzero(~found[order[:suspect]])
+        try:
+            weights = nnls(table[:, smaller], table[:, suspect], maxiter=10 * count)[0]
+        except (RuntimeError, np.linalg.LinAlgError):
+            continue
+        parts = order[smaller[weights > 0.5]]
+        needed = math.log2(count * math.comb(len(smaller), len(parts))) + _MARGIN
+        found[order[suspect]] = len(parts) > 1 and sample.evidence(order[suspect], parts) >= needed
+    if found.any():
+        # Series made by a formula from a few shapes add up in many ways, none of which is a total.
+        rest = np.unique(table[:, ~found[order]], axis=1)
+        noise = sample.slack(0, np.abs(rest).max()) * math.sqrt(max(rest.shape)) / 2
+        found &= np.linalg.matrix_rank(rest, tol=noise) > 0.7 * min(rest.shape)
+    return found
