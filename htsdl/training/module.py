@@ -16,7 +16,7 @@ from htsdl.errors import HtsdlError
 from htsdl.runtime.ranks import rank, world_size
 from htsdl.runtime.seeds import reseed
 from htsdl.training.batches import Shard
-from htsdl.training.checkpoints import Checkpoints
+from htsdl.training.fingerprint import Checkpoints
 from htsdl.training.journal import Journal
 from htsdl.training.schedule import History, Schedule
 

@@ -13,7 +13,7 @@ from htsdl.runtime.ranks import on_every_rank
 from htsdl.runtime.seeds import seeded
 from htsdl.runtime.settings import Runtime
 from htsdl.training.batches import Examples
-from htsdl.training.checkpoints import Checkpoints, fingerprint
+from htsdl.training.fingerprint import Checkpoints, fingerprint
 from htsdl.training.journal import open_journal
 from htsdl.training.schedule import History, Schedule
 
