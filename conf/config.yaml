@@ -6,6 +6,7 @@ defaults:
   - reconciler: mint_robust
   - trainer: auto
   - logger: csv
+  - callbacks: null
   - end_to_end: null
   - experiment: null
   - override hydra/hydra_logging: none

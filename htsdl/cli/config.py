@@ -49,6 +49,10 @@ def compose(hydra: Hydra, overrides: Sequence[str], sweep: bool = False) -> dict
             known = loader.get_group_options(group)
             for name in override.sweep_iterator() if override.is_sweep_override() else [override.value()]:
                 check_choice(group, str(getattr(name, "text", name)), known)
+        elif group == "callbacks" and not override.is_sweep_override():
+            for name in value if isinstance(value := override.value(), list) else [value]:
+                if name is not None:
+                    check_choice(group, str(name), loader.get_group_options(group))
     fixed = [line for line, override in zip(overrides, parsed) if not (sweep and override.is_sweep_override())]
     return plain(loader.load_configuration("config", fixed, RunMode.RUN))
 

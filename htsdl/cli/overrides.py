@@ -51,6 +51,9 @@ def translate(word: str, sweep: bool) -> str:
     key = key.lstrip("+")
     if key.startswith(("hydra.", "hydra/")):
         return word
+    if key == "callbacks":
+        # A list is several callbacks of one run. Only bare commas, under -m, are a sweep.
+        return f"callbacks={text}" if sweep or text.startswith("[") else f"callbacks=[{text}]"
     _check_key(key)
     if key in (*GROUPS, "end_to_end", "experiment"):
         if not sweep and ("," in text or text.startswith("[")):

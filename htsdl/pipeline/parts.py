@@ -129,7 +129,8 @@ def _instantiate(key: str, node: Any) -> Any:
         items = [_instantiate(key, item) for item in node]
         return tuple(items) if isinstance(node, tuple) else items
     if not isinstance(node, Mapping):
-        return copy.deepcopy(node)
+        # The caller keeps hold of a callback to read what it saw.
+        return node if key.startswith("trainer.callbacks") else copy.deepcopy(node)
     options = {name: _instantiate(f"{key}.{name}", value) for name, value in node.items() if name != "_target_"}
     if "_target_" not in node:
         return options

@@ -34,9 +34,10 @@ from htsdl.pipeline.parts import Description, Learning, Part, build
 from htsdl.pipeline.records import describe, record_objective
 from htsdl.pipeline.temporal.models import SpanModels
 from htsdl.reconciliation.protocol import Evidence, Reconciler, Reconciliation, method_of
+from htsdl.runtime.clock import time_limit
 from htsdl.runtime.placement import accelerated
 from htsdl.runtime.ranks import on_every_rank
-from htsdl.runtime.settings import Logger, Runtime, Trainer
+from htsdl.runtime.settings import Logger, Recording, Runtime, Trainer
 from htsdl.saving import store
 from htsdl.saving.retired import Retired, renew
 from htsdl.saving.retired_panels import as_fitted
@@ -76,7 +77,7 @@ class Pipeline:
     adapter: Part[Adapter] = Part(_STAGE, "finetune")
     reconciler: Part[Reconciler] = Part(_STAGE, "mint_robust")
     trainer: Part[Trainer] = Part(Trainer, "auto")
-    logger: Part[Logger] = Part(Logger, "csv")
+    logger: Part[Logger] = Part((Logger, Recording, list), "csv")
     temporal: int | Sequence[int] | None = None
     seed: int = 0
     workdir: str | None = None
@@ -94,6 +95,7 @@ class Pipeline:
         if self.temporal is not None:
             spans = spans_of(self.temporal)
             self.temporal = spans[0] if isinstance(self.temporal, Integral) else sorted(spans)
+        self.logger = Logger.of(self.logger)
         for group in _PARTS:
             # Fitting must never change the caller's own objects.
             setattr(self, group, deepcopy(getattr(self, group)))
@@ -107,7 +109,7 @@ class Pipeline:
         """Fit the four stages in turn."""
         self.panel_ = self.spans_ = self._forecast = None
         renew(self)
-        with open_journal(self.runtime, describe(self)):
+        with open_journal(self.runtime, describe(self)), time_limit(self.trainer):
             return on_every_rank(partial(self._fit, panel), self.trainer)
 
     def _fit(self, panel: Panel) -> Pipeline:

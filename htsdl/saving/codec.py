@@ -1,5 +1,6 @@
 """Registered dataclasses to JSON values and plain arrays, and back. Nothing else is ever instantiated."""
 
+import dataclasses
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -88,8 +89,9 @@ class Encoder:
                 'Make a class of your own a dataclass, and put @htsdl.register("key") above it.'
             )
         names = [field.name for field in saved_fields(cls)]
+        declared = {field.name for field in dataclasses.fields(cls)}
         for name in getattr(value, "__dict__", ()):
-            if name not in names and name[0] != "_" and not isinstance(getattr(cls, name, None), cached_property):
+            if name not in declared and name[0] != "_" and not isinstance(getattr(cls, name, None), cached_property):
                 raise HtsdlError(
                     f"Cannot save {where}.{name}, since it is no field of {path_of(cls)} and would be lost. Declare it "
                     "with field(init=False), or start its name with _ if it is a cache."

@@ -188,7 +188,7 @@ def class_of(key: str, source: str | None = None) -> type:
 
 
 def saved_fields(cls: type) -> list[dataclasses.Field[Any]]:
-    return [field for field in dataclasses.fields(cls) if not field.name.startswith("_")]
+    return [field for field in dataclasses.fields(cls) if field.name[0] != "_" and field.metadata.get("saved", True)]
 
 
 def _check_restorable(cls: type) -> None:

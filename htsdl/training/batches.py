@@ -28,6 +28,7 @@ class Shard(NamedTuple):
 
     batch: Any
     weight: float
+    size: int = 1
 
 
 class Batches(torch.utils.data.Dataset[Shard]):
@@ -48,7 +49,7 @@ class Batches(torch.utils.data.Dataset[Shard]):
         if not len(own):
             # An idle rank must still join the all-reduce, so it computes an example that counts for nothing.
             return Shard(self.examples[positions[:1]], 0.0)
-        return Shard(self.examples[own], 1 / (len(self.examples) if self.seed is None else self.size))
+        return Shard(self.examples[own], 1 / (len(self.examples) if self.seed is None else self.size), len(own))
 
     def _positions(self, step: int) -> np.ndarray:
         count, first = len(self.examples), step * self.size

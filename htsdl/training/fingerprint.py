@@ -1,51 +1,17 @@
-"""Checkpoints that hold only tensors and plain values, filed under a fingerprint of what they were trained on."""
+"""A hash of what a network is trained on, under which its checkpoints are filed."""
 
 from __future__ import annotations
 
 import dataclasses
 import hashlib
 import inspect
-import logging
 from collections.abc import Iterator, Mapping
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 import torch
-
-from htsdl.runtime.disk import write_whole
-from htsdl.runtime.ranks import from_rank_zero, rank
-
-log = logging.getLogger(__name__)
-
-
-@dataclasses.dataclass(frozen=True)
-class Checkpoints:
-    """`last.ckpt` and `best.ckpt` of one training run. Rank zero alone reads and writes them."""
-
-    folder: Path
-    fingerprint: str
-
-    def save(self, name: str, state: Mapping[str, Any]) -> None:
-        if rank() == 0:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            write_whole(self.folder, f"{name}.ckpt", partial(torch.save, {**state, "fingerprint": self.fingerprint}))
-
-    def last(self) -> dict[str, Any] | None:
-        """The state to resume from, on every rank, or None. Reading it runs no code from the file."""
-        path, state = self.folder / "last.ckpt", None
-        if rank() == 0 and path.exists():
-            try:
-                state = torch.load(path, map_location="cpu", weights_only=True)
-            except Exception:  # A damaged file can fail in the archive reader or anywhere in the unpickler.
-                state = None
-            if not isinstance(state, dict) or state.get("fingerprint") != self.fingerprint:
-                log.warning("%s is damaged or belongs to another run, so training starts afresh.", path)
-                state = None
-        return from_rank_zero(state)
 
 
 def fingerprint(*values: Any) -> str:

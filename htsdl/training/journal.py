@@ -1,10 +1,10 @@
-"""The record of one run: its config, curves, tables and plots, in CSV files or on a wandb dashboard."""
+"""The record of one run: its config, curves, tables and plots, in `log.csv` or through Lightning's loggers."""
 
 from __future__ import annotations
 
 import csv
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -24,6 +24,7 @@ class Journal:
     """Records nothing, as on every rank but zero. Build plots only if `takes_figures`."""
 
     takes_figures = False
+    loggers: Sequence[Any] = ()
 
     def curve(self, stage: str, step: int, values: Mapping[str, float]) -> None:
         """One point on each of a stage's curves."""
@@ -62,10 +63,32 @@ class CsvJournal(Journal):
         self.curve("summary", 0, values)
 
 
-class WandbJournal(Journal):
+class LightningJournal(Journal):
+    """Sends the curves to Lightning's `loggers`, which the trainer then logs to as well, and to `file`."""
+
+    def __init__(self, loggers: Sequence[Any], file: Journal) -> None:
+        self.loggers, self.file = loggers, file
+
+    def curve(self, stage: str, step: int, values: Mapping[str, float]) -> None:
+        self.file.curve(stage, step, values)
+        for logger in self.loggers:
+            logger.log_metrics({f"{stage}/{name}": value for name, value in values.items()}, step)
+
+    def summary(self, values: Mapping[str, float]) -> None:
+        self.file.summary(values)
+        for logger in self.loggers:
+            logger.log_metrics(dict(values), 0)
+
+
+class WandbJournal(LightningJournal):
+    """Adds the tables and plots."""
+
     takes_figures = True
 
-    def __init__(self, run: Any) -> None:
+    def __init__(self, run: Any, file: Journal) -> None:
+        from pytorch_lightning.loggers import WandbLogger
+
+        super().__init__([WandbLogger(experiment=run)], file)
         self.run = run
         self.stages: set[str] = set()
 
@@ -75,20 +98,16 @@ class WandbJournal(Journal):
             self.stages.add(stage)
             self.run.define_metric(f"{stage}/step", hidden=True)
             self.run.define_metric(f"{stage}/*", step_metric=f"{stage}/step")
-        self.run.log({f"{stage}/{name}": value for name, value in {"step": step, **values}.items()})
-
-    def summary(self, values: Mapping[str, float]) -> None:
-        self.run.log(dict(values))
+        self.file.curve(stage, step, values)
+        self.loggers[0].log_metrics({f"{stage}/{name}": value for name, value in {"step": step, **values}.items()})
 
     def table(self, name: str, table: pd.DataFrame) -> None:
-        import wandb
-
-        self.run.log({name: wandb.Table(dataframe=table)})
+        self.loggers[0].log_table(name, dataframe=table)
 
     def figure(self, name: str, figure: Any) -> None:
         import wandb
 
-        self.run.log({name: wandb.Plotly(figure)})
+        self.loggers[0].log_metrics({name: wandb.Plotly(figure)})
 
 
 _current: ContextVar[Journal | None] = ContextVar("journal", default=None)
@@ -106,13 +125,40 @@ def open_journal(
         yield journal
         return
     with ExitStack() as stack:
-        journal = Journal()
-        if rank() == 0 and runtime.logger.kind == "wandb":
-            journal = WandbJournal(stack.enter_context(_wandb_run(runtime, config, name)))
-        elif rank() == 0 and runtime.workdir is not None:
-            journal = CsvJournal(Path(runtime.workdir))
+        logger = runtime.logger
+        journal = CsvJournal(Path(runtime.workdir)) if rank() == 0 and runtime.workdir is not None else Journal()
+        if rank() == 0 and logger.kind == "wandb":
+            journal = WandbJournal(stack.enter_context(_wandb_run(runtime, config, name)), journal)
+        elif rank() == 0 and (logger.lightning or logger.kind == "tensorboard"):
+            loggers = logger.lightning or [_tensorboard(runtime)]
+            journal = LightningJournal(stack.enter_context(_recording(loggers, config)), journal)
         stack.callback(_current.reset, _current.set(journal))
         yield journal
+
+
+@contextmanager
+def _recording(loggers: Sequence[Any], config: Mapping[str, Any] | None) -> Iterator[Sequence[Any]]:
+    for logger in loggers if config else ():
+        logger.log_hyperparams(config)
+    status = "failed"
+    try:
+        yield loggers
+        status = "success"
+    finally:
+        for logger in loggers:
+            logger.save()
+            logger.finalize(status)
+
+
+def _tensorboard(runtime: Runtime) -> Any:
+    from pytorch_lightning.loggers import TensorBoardLogger
+
+    if runtime.workdir is None:
+        raise HtsdlError("logger=tensorboard writes into the workdir, and there is none. Set workdir to a folder.")
+    try:
+        return TensorBoardLogger(runtime.workdir, "tensorboard", runtime.logger.name, default_hp_metric=False)
+    except ImportError as error:
+        raise HtsdlError("logger=tensorboard needs that package. Run: pip install 'htsdl[tensorboard]'") from error
 
 
 @contextmanager

@@ -1,181 +1,139 @@
-"""The one Lightning module, which trains any network that owns its loss."""
+"""The Lightning module for any network that owns its loss, from which those of `htsdl.lightning` derive."""
 
 from __future__ import annotations
 
-import logging
-import math
-from dataclasses import asdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import pytorch_lightning as pl
 import torch
-import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
 
 from htsdl.errors import HtsdlError
-from htsdl.runtime.ranks import rank, world_size
-from htsdl.runtime.seeds import reseed
+from htsdl.runtime.seeds import seeded
 from htsdl.training.batches import Shard
-from htsdl.training.fingerprint import Checkpoints
-from htsdl.training.journal import Journal
-from htsdl.training.schedule import History, Schedule
+from htsdl.training.schedule import Schedule
 
-log = logging.getLogger(__name__)
+
+class NotFinite(HtsdlError):
+    """Training has met a NaN or an infinity."""
 
 
 class TrainingModule(pl.LightningModule):
-    """Works in rounds of `schedule.validate_every` steps. Each ends with validation, the log and a checkpoint."""
+    """Trains `network` by AdamW as `schedule` says, and logs `train_loss`, `val_loss` and the loss's other terms.
 
-    def __init__(
-        self,
-        network: torch.nn.Module,
-        schedule: Schedule,
-        steps: int,
-        seed: int,
-        name: str,
-        journal: Journal,
-        checkpoints: Checkpoints | None,
-    ) -> None:
+    Dropout depends on `seed` and the step alone, so that a resumed run ends where an unbroken one does.
+    """
+
+    def __init__(self, network: nn.Module, schedule: Schedule | None = None, seed: int = 0) -> None:
         super().__init__()
-        self.network, self.schedule, self.steps, self.seed, self.name = network, schedule, steps, seed, name
-        self.journal, self.checkpoints = journal, checkpoints
-        self.history = History()
-        self.weights: list[Tensor] = [weight for weight in network.parameters() if weight.requires_grad]
-        self.averages = [weight.detach().clone() for weight in self.weights] if schedule.average else []
-        self.best: dict[str, Tensor] | None = None
-        self.optimizer_state: dict[str, Any] | None = None
-        self.sums: dict[str, Tensor] = {}
-        self.round_start = 0
+        self.network, self.schedule, self.seed = network, schedule or Schedule(), seed
+        self.validation_means: dict[str, float] = {}
+        self._names: list[str] = []
+        self._totals: list[Tensor] = []
 
-    @property
-    def finished(self) -> bool:
-        waited = sum(step > self.history.best_step for step, _ in self.history.validation)
-        return self.history.steps >= self.steps or waited >= self.schedule.patience
+    def loss(self, batch: Any) -> Tensor | dict[str, Tensor]:
+        """One loss for each example, or a dict of such tensors in which "loss" is minimised and the rest are logged."""
+        return self.network.loss(batch)  # type: ignore[operator]
 
-    def resume(self) -> None:
-        if self.checkpoints is None or (state := self.checkpoints.last()) is None:
-            return
-        self.network.load_state_dict(state["state_dict"])
-        self.averages, self.best, self.optimizer_state = state["averages"], state["best"], state["optimizer"]
-        self.history = History(**state["history"])
-        self.round_start = self.history.steps
-        log.info("Resuming %s at step %d from %s", self.name, self.history.steps, self.checkpoints.folder)
-
-    def keep_best(self) -> None:
-        if self.best is not None:
-            self.network.load_state_dict(self.best)
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        schedule = self.schedule
-        groups: dict[float, list[Tensor]] = {}
-        for name, weight in self.network.named_parameters():
+    def configure_optimizers(self) -> Any:
+        schedule, groups = self.schedule, dict[float, list[Tensor]]()
+        for name, weight in self.named_parameters():
             if weight.requires_grad:
-                factor = next((rate for prefix, rate in schedule.rates.items() if name.startswith(prefix)), 1.0)
+                own = name.removeprefix("network.")
+                factor = next((rate for prefix, rate in schedule.rates.items() if own.startswith(prefix)), 1.0)
                 groups.setdefault(factor, []).append(weight)
         rates = [{"params": weights, "lr": factor * schedule.learning_rate} for factor, weights in groups.items()]
-        self.optimizer = torch.optim.AdamW(rates, weight_decay=schedule.weight_decay, fused=True)
-        if self.optimizer_state is not None:
-            self.optimizer.load_state_dict(self.optimizer_state)
-        self.averages = [average.to(weight.device) for average, weight in zip(self.averages, self.weights)]
-        return self.optimizer
+        # Under mixed precision Lightning refuses to clip for a fused optimizer.
+        kernel: dict[str, Any] = {"foreach" if "mixed" in self.trainer.precision else "fused": True}
+        return torch.optim.AdamW(rates, weight_decay=schedule.weight_decay, **kernel)
 
-    def training_step(self, shard: Shard, index: int) -> Tensor:
-        reseed(hash((self.seed, self.history.steps, rank())))
-        loss = self._loss(shard, "train")
-        if world_size() > 1:
-            # DDP averages over ranks, and waits for a gradient for every weight.
-            loss = loss * world_size() + 0 * sum(weight.sum() for weight in self.weights)
+    def configure_gradient_clipping(
+        self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
+    ) -> None:
+        limit = self.schedule.clip if gradient_clip_val is None else gradient_clip_val
+        self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
+
+    def on_fit_start(self) -> None:
+        # Lightning leaves each layer in the mode that it finds, and cuDNN refuses an LSTM's backward pass in the other.
+        self.train()
+
+    def training_step(self, batch: Any, batch_idx: int) -> dict[str, Any]:
+        ranks = self.trainer.world_size
+        with seeded(hash((self.seed, self.global_step, batch_idx, self.global_rank))):
+            sums, count = self._sums(batch)
+        # DDP averages over the ranks, whereas shards add up.
+        factor = batch.weight * ranks if isinstance(batch, Shard) else 1 / count
+        means = {name: total * factor for name, total in sums.items()}
+        terms = {f"train_{name}": mean.detach() for name, mean in means.items()}
+        for name, term in terms.items():
+            self.log(name, term, prog_bar=name == "train_loss", batch_size=count)
+        loss = means["loss"]
+        if ranks > 1:
+            # DDP waits for a gradient for every weight.
+            loss = loss + 0 * torch.cat([each.flatten() for each in self.parameters() if each.requires_grad]).sum()
         # A bad loss on one rank spoils the shared gradient, so that all ranks stop together.
-        return loss * torch.where(loss.isfinite(), 1.0, torch.nan)
+        return {"loss": loss * torch.where(loss.isfinite(), 1.0, torch.nan), "terms": terms}
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        if not torch.nn.utils.clip_grad_norm_(self.weights, self.schedule.clip, foreach=True).isfinite():
-            self._stop_on_nan("loss or its gradient", self.history.steps + 1)
+        gradients = [weight.grad for weight in self.parameters() if weight.grad is not None]
+        # In float16 an overflow is routine: the scaler skips that step.
+        if self.trainer.precision != "16-mixed" and not nn.utils.get_total_norm(gradients, foreach=True).isfinite():
+            self._stop("loss or its gradient", self.global_step + 1)
 
-    def on_train_batch_end(self, outputs: Any, shard: Shard, index: int) -> None:
-        self.history.steps += 1
-        if self.averages:
-            # The decay starts low, so that the random initial weights are soon forgotten.
-            decay = min(self.schedule.average, self.history.steps / (self.history.steps + 9))
-            with torch.no_grad():
-                torch._foreach_lerp_(self.averages, self.weights, 1 - decay)
-        last = self.history.steps >= self.steps
-        if last:
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if self.global_step == self.trainer.max_steps:
+            # Only a trainer that is told to stop validates, and so can keep, its last weights.
             self.trainer.should_stop = True
-        if not self.trainer.enable_validation and (last or self.history.steps % self.schedule.validate_every == 0):
-            self._swap_averages()
-            self._end_round()
 
-    def on_validation_start(self) -> None:
-        self._swap_averages()
+    def on_validation_epoch_start(self) -> None:
+        self.validation_means, self._totals = {}, []
 
-    def validation_step(self, shard: Shard, index: int) -> None:
-        reseed(hash((self.seed, -1, index)))
-        self._loss(shard, "validation")
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        if isinstance(batch, Shard) and batch.batch is None:
+            return
+        with evaluating(), seeded(hash((self.seed, -1, batch_idx))):
+            sums, count = self._sums(batch)
+            totals = torch.stack([total.double() for total in sums.values()])
+            counted = not isinstance(batch, Shard) or batch.weight > 0
+            self._names = list(sums)
+            self._totals.append(nn.functional.pad(totals, (0, 1), value=count) * counted)
 
-    def on_validation_end(self) -> None:
-        self._end_round()
+    def on_validation_epoch_end(self) -> None:
+        if not self._totals:
+            return
+        # Lightning's own mean over ranks rounds their counts, which uneven shards would show.
+        *totals, count = self.trainer.strategy.reduce(torch.stack(self._totals).sum(0), reduce_op="sum").tolist()
+        self.validation_means = {name: total / count for name, total in zip(self._names, totals)}
+        if not abs(self.validation_means["loss"]) < torch.inf:
+            self._stop("validation loss", self.global_step)
+        for name, mean in self.validation_means.items():
+            self.log(f"val_{name}", mean, prog_bar=name == "loss", sync_dist=True)
 
-    def _loss(self, shard: Shard, split: str) -> Tensor:
-        losses = self.network.loss(shard.batch)  # type: ignore[operator]
+    def _sums(self, batch: Any) -> tuple[dict[str, Tensor], int]:
+        """Each term summed over the examples, and their number."""
+        losses = self.loss(batch.batch if isinstance(batch, Shard) else batch)
         terms = losses if isinstance(losses, dict) else {"loss": losses}
-        terms = {name: term.sum() * shard.weight for name, term in terms.items()}
-        for name, term in terms.items():
-            self.sums[f"{split}_{name}"] = self.sums.get(f"{split}_{name}", 0) + term.detach().double()
-        return terms["loss"]
+        if "loss" not in terms:
+            raise HtsdlError(f'The loss has the terms {list(terms)}. Name the one to minimise "loss".')
+        # A loss that has been averaged already stands for each of a shard's examples.
+        count = batch.size if isinstance(batch, Shard) else terms["loss"].numel()
+        return {name: term.sum() if term.ndim else term * count for name, term in terms.items()}, count
 
-    @torch.no_grad()
-    def _swap_averages(self) -> None:
-        for weight, average in zip(self.weights, self.averages):
-            held = weight.clone()
-            weight.copy_(average)
-            average.copy_(held)
-
-    def _end_round(self) -> None:
-        """Called with the averaged weights in place."""
-        history, means = self.history, self._round_means()
-        score = means.get("validation_loss")
-        if score is not None and not math.isfinite(score):
-            self._stop_on_nan("validation loss", history.steps)
-        improved = score is None or all(score < earlier for _, earlier in history.validation)
-        if improved:
-            history.best_step = history.steps
-            self.best = {name: value.detach().cpu().clone() for name, value in self.network.state_dict().items()}
-        self._swap_averages()
-        if score is not None:
-            history.validation.append((history.steps, score))
-        if "train_loss" in means:
-            history.training.append((history.steps, means["train_loss"]))
-        self.journal.curve(self.name, history.steps, means)
-        if self.checkpoints is not None:
-            if improved:
-                self.checkpoints.save("best", {"state_dict": self.best, "step": history.steps})
-            state = {"state_dict": self.network.state_dict(), "optimizer": self.optimizer.state_dict()}
-            self.checkpoints.save(
-                "last", state | {"averages": self.averages, "best": self.best, "history": asdict(history)}
-            )
-        self.trainer.should_stop = self.finished
-
-    def _round_means(self) -> dict[str, float]:
-        totals = torch.stack(list(self.sums.values()))
-        if world_size() > 1:
-            dist.all_reduce(totals)
-        steps = self.history.steps - self.round_start
-        means = {
-            name: total / (steps if name.startswith("train") else 1) for name, total in zip(self.sums, totals.tolist())
-        }
-        self.sums, self.round_start = {}, self.history.steps
-        return means
-
-    def _stop_on_nan(self, what: str, step: int) -> NoReturn:
-        if self.history.steps == 0:
+    def _stop(self, what: str, step: int) -> NoReturn:
+        if self.global_step == 0:
             cause = "No weight had changed yet, so the likely cause is an infinite or enormous value in the data."
         else:
             rate = self.schedule.learning_rate
             cause = f"The likely cause is too high a learning_rate ({rate:g}), or an extreme value in the data."
             if self.trainer.precision != "32-true":
                 cause += " Also try trainer.precision=32-true."
-        kept = ""
-        if self.checkpoints is not None and self.best is not None:
-            kept = f" The last good checkpoint is {self.checkpoints.folder / 'last.ckpt'}."
-        raise HtsdlError(f"Training {self.name} stopped at step {step}: the {what} is NaN or infinite. {cause}{kept}")
+        raise NotFinite(f"Training stopped at step {step}: the {what} is NaN or infinite. {cause}")
+
+
+@contextmanager
+def evaluating() -> Iterator[None]:
+    """No gradients, yet not Lightning's inference mode, whose tensors would stay in caches that training reads."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield

@@ -10,7 +10,8 @@ class Schedule:
 
     `batch_size` counts examples over all ranks together. Training stops after `patience` validations without a new
     best. `rates` multiplies the learning rate of the parameters whose names start with a key. With `average` above
-    zero, a moving average of the weights with that decay is what is validated and kept.
+    zero, a moving average of the weights with that decay is what is validated and kept. Training may take
+    `time_share` of what is left of `trainer.max_time`.
     """
 
     batch_size: int = 64
@@ -22,6 +23,7 @@ class Schedule:
     clip: float = 10.0
     average: float = 0.0
     rates: Mapping[str, float] = field(default_factory=dict)
+    time_share: float = 1.0
 
 
 @dataclass

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
+from pkgutil import resolve_name
+from tempfile import TemporaryDirectory
+from typing import Any
 
 import torch
 
 from htsdl import __version__
 from htsdl.errors import HtsdlError
+from htsdl.runtime.clock import time_limit
 from htsdl.runtime.ranks import on_every_rank
 from htsdl.runtime.seeds import seeded
 from htsdl.runtime.settings import Runtime
 from htsdl.training.batches import Examples
-from htsdl.training.fingerprint import Checkpoints, fingerprint
+from htsdl.training.fingerprint import fingerprint
 from htsdl.training.journal import open_journal
 from htsdl.training.schedule import History, Schedule
 
@@ -25,6 +30,8 @@ def train(
     runtime: Runtime,
     schedule: Schedule | None = None,
     name: str = "network",
+    module: str | None = None,
+    stages: Mapping[str, Any] | None = None,
 ) -> History:
     """Fit `network` in place, and leave it in evaluation mode with its best weights, which may be its first.
 
@@ -33,11 +40,14 @@ def train(
 
     With a `runtime.workdir`, a run resumes from the checkpoint of an earlier one that had the same network, initial
     weights, examples, schedule and seed. Build the network under `seeded` so that its initial weights repeat.
+
+    htsdl's own stages name the `module` of `htsdl.lightning` that trains them, and give it the `stages` that the
+    network belongs to. It is looked up by name, since it knows the whole pipeline and they must not.
     """
     if not len(examples):
         raise HtsdlError(f"There is nothing to train {name} on. Give it longer series, or a shorter horizon.")
     validation = validation if validation is not None and len(validation) else None
-    run = partial(_train, network, examples, validation, runtime, schedule or Schedule(), name)
+    run = partial(_train, network, examples, validation, runtime, schedule or Schedule(), name, module, stages)
     return on_every_rank(run, runtime.trainer)
 
 
@@ -48,23 +58,34 @@ def _train(
     runtime: Runtime,
     schedule: Schedule,
     name: str,
+    module: str | None,
+    stages: Mapping[str, Any] | None,
 ) -> History:
     from htsdl.training.lightning import fit
-    from htsdl.training.module import TrainingModule
+    from htsdl.training.module import NotFinite, TrainingModule
 
     steps = min(runtime.trainer.max_steps if schedule.steps is None else schedule.steps, runtime.trainer.max_steps)
     network.train().zero_grad()
-    checkpoints = None
-    if runtime.workdir is not None:
-        options = schedule, steps, runtime.seed, runtime.trainer.precision, __version__
-        key = fingerprint(network, examples, validation, options)
-        checkpoints = Checkpoints(Path(runtime.workdir) / "checkpoints" / f"{name}-{key[:12]}", key)
     device = next(network.parameters()).device
-    with open_journal(runtime) as journal, seeded(runtime.seed), torch.enable_grad():
-        module = TrainingModule(network, schedule, steps, runtime.seed, name, journal, checkpoints)
-        module.resume()
-        if not module.finished:
-            fit(module, examples, validation, runtime.trainer)
-    module.keep_best()
+    kind = TrainingModule if module is None else partial(resolve_name(f"htsdl.lightning:{module}"), stages)
+    with (
+        open_journal(runtime) as journal,
+        time_limit(runtime.trainer),
+        TemporaryDirectory() as scratch,
+        seeded(runtime.seed),
+        torch.enable_grad(),
+    ):
+        folder = Path(scratch)
+        if runtime.workdir is not None:
+            options = schedule, steps, runtime.seed, runtime.trainer.precision, __version__
+            key = fingerprint(network, examples, validation, options)
+            folder = Path(runtime.workdir) / "checkpoints" / f"{name}-{key[:16]}"
+        trained = kind(network=network, schedule=schedule, seed=runtime.seed)
+        try:
+            history = fit(trained, examples, validation, steps, name, runtime, journal, folder)
+        except NotFinite as error:
+            if runtime.workdir is None or not (folder / "last.ckpt").exists():
+                raise
+            raise NotFinite(f"{error} The last good checkpoint is {folder / 'last.ckpt'}.") from None
     network.to(device).eval().zero_grad()
-    return module.history
+    return history

@@ -15,6 +15,7 @@ from htsdl.errors import HtsdlError
 from htsdl.runtime.ranks import in_group, on_every_rank, rank, world_size
 from htsdl.runtime.settings import Runtime, Trainer
 from htsdl.training.batches import Batches
+from htsdl.training.module import TrainingModule
 from htsdl.training.train import Schedule, seeded, train
 
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
@@ -75,7 +76,8 @@ def test_stops_early_and_keeps_the_best_weights(tmp_path):
     assert (history.steps, history.best_step) == (30, 0)
     assert network.loss(held_out[:])["loss"].mean().item() == pytest.approx(history.validation[0][1])
     (best,) = tmp_path.glob("checkpoints/*/best.ckpt")
-    torch.testing.assert_close(torch.load(best)["state_dict"], dict(network.state_dict()))
+    assert TrainingModule.load_from_checkpoint(best, network=Line()).network.layers[1].bias == network.layers[1].bias
+    torch.testing.assert_close(torch.load(best)["state_dict"], dict(network.state_dict(prefix="network.")))
     log = pd.read_csv(tmp_path / "log.csv")
     assert log[log.name == "validation_loss"].value.tolist() == pytest.approx([v for _, v in history.validation])
     assert "train_absolute" in set(log.name)
@@ -134,7 +136,7 @@ def test_nan_stops_with_the_step_and_keeps_the_last_good_checkpoint(tmp_path, mo
     with pytest.raises(HtsdlError, match=r"step 23.*learning_rate.*last\.ckpt"):
         train(Line(), data(50), data(9, 1), runtime(tmp_path), SCHEDULE)
     state = torch.load(next(tmp_path.glob("checkpoints/*/last.ckpt")))
-    assert state["history"]["steps"] == 20
+    assert state["global_step"] == 20
     assert all(value.isfinite().all() for value in state["state_dict"].values())
 
 
@@ -172,9 +174,9 @@ def test_two_processes_match_one_on_uneven_shards(tmp_path):
     for two, one in zip(shared, trials(tmp_path / "alone")[1]):
         torch.testing.assert_close(two[:3], one[:3], rtol=1e-5, atol=1e-5)
         # Adam's first moment is a moving average of the gradients, so this also pins their size.
-        for key, state in one[3]["optimizer"]["state"].items():
+        for key, state in one[3]["optimizer_states"][0]["state"].items():
             torch.testing.assert_close(
-                two[3]["optimizer"]["state"][key]["exp_avg"], state["exp_avg"], rtol=1e-5, atol=1e-5
+                two[3]["optimizer_states"][0]["state"][key]["exp_avg"], state["exp_avg"], rtol=1e-5, atol=1e-5
             )
 
 

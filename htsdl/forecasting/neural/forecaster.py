@@ -132,6 +132,7 @@ class NeuralForecaster:
             patience=self.patience,
             clip=1.0,
             average=0.99,
+            time_share=0.6,
         )
         history = train(network, examples, validation, runtime, schedule, name)
         self._choose_skew(network, series, cutter, horizon)

@@ -1,0 +1,3 @@
+_target_: htsdl.runtime.settings.Logger
+kind: tensorboard
+name: null  # the folder in WORKDIR/tensorboard; by default version_0, version_1, ...
