@@ -27,14 +27,18 @@ def centred_mean(weighted: Tensor, weights: Tensor, width: int) -> Tensor:
 
 def decayed_sum(values: Tensor, rate: float) -> Tensor:
     """`s[t] = (1 - rate) * s[t - 1] + values[t]`, by blocks, so that the cost is linear and there is no loop."""
+    return _kept_sum(values, 1 - rate)
+
+
+def _kept_sum(values: Tensor, kept: float) -> Tensor:
     length = values.shape[-1]
     size = min(_BLOCK, length)
     position = torch.arange(size, device=values.device, dtype=values.dtype)
     lag = position - position[:, None]
-    sums = pad(values, (0, -length % size)).unflatten(-1, (-1, size)) @ ((1 - rate) ** lag.clamp(min=0) * (lag >= 0))
+    sums = pad(values, (0, -length % size)).unflatten(-1, (-1, size)) @ (kept ** lag.clamp(min=0) * (lag >= 0))
     if length > size:
-        carried = decayed_sum(sums[..., :-1, -1], 1 - (1 - rate) ** size)
-        sums = torch.addcmul(sums, pad(carried, (1, 0))[..., None], (1 - rate) ** (position + 1))
+        carried = _kept_sum(sums[..., :-1, -1], kept**size)
+        sums = torch.addcmul(sums, pad(carried, (1, 0))[..., None], kept ** (position + 1))
     return sums.flatten(-2)[..., :length]
 
 

@@ -6,7 +6,7 @@ result does not depend on its neighbours. Memory is counted in vectors, and reac
 and `store`) or through arrays whose last axis is the lanes (`get` and `put`). A plain number stands for itself in every
 lane.
 
-Numba's cache does not notice a change here: touch each `cpu_kernel.py` after one.
+Numba's cache does not notice a change here: touch each file of kernels after one.
 """
 
 import math
@@ -138,6 +138,7 @@ _lanewise(lambda out, a, b: out.builder.fsub(a, b), operator.sub)
 _lanewise(lambda out, a, b: out.builder.fsub(a, b), operator.isub)
 _lanewise(lambda out, a, b: out.builder.fmul(a, b), operator.mul)
 _lanewise(lambda out, a, b: out.builder.fdiv(a, b), operator.truediv)
+_lanewise(lambda out, a: out.generic("fabs", a), abs)
 
 
 @_lanewise
@@ -150,6 +151,12 @@ def multiply_add(out: _Emitter, a: Any, b: Any, c: Any) -> Any:
 def larger(out: _Emitter, a: Any, b: Any) -> Any:
     """Return the maximum."""
     return out.larger(a, b)
+
+
+@_lanewise
+def smaller(out: _Emitter, a: Any, b: Any) -> Any:
+    """Return the minimum."""
+    return out.builder.select(out.builder.fcmp_ordered("<", a, b), a, b)
 
 
 @_lanewise
@@ -306,10 +313,10 @@ def unpack_block(typing: Any, packed: Any, flat: Any, starts: Any, index: Any) -
 
 @_intrinsic
 def flush_subnormals(typing: Any, wanted: Any) -> Any:
-    """With AVX-512, set whether this thread flushes subnormal results to zero, and return whether it did."""
+    """On x86, set whether this thread flushes subnormal results to zero, and return whether it did."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        if not _has_avx512(context):
+        if not context.codegen().magic_tuple()[0].startswith("x86_64"):
             return arguments[0]
         word = ir.IntType(32)
         register = cgutils.alloca_once(builder, word)

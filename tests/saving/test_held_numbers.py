@@ -19,7 +19,7 @@ from htsdl.saving.format1 import migration
 FOLDERS = ("clustering", "forecasting", "adapting", "reconciliation", "statespace", "pipeline")
 # Facts, indices, codes, shapes, a rounding and a limit on the input.
 NOT_TUNED = re.compile(
-    r"YEAR|_FAST|_SLOW|_SLOPE|NORMAL_DECILE|N_STATIC|.*LANES|BOTTOM_UP|TOP_DOWN|RECONCILED|_ONE_DEVIATION|_GRID|LEAST_HISTORY"
+    r"YEAR|_FAST|_MEDIUM|_SLOW|_SLOPE|NORMAL_DECILE|N_STATIC|.*LANES|BOTTOM_UP|TOP_DOWN|RECONCILED|_ONE_DEVIATION|_GRID|LEAST_HISTORY"
 )
 FEW, SMALL = {"min_nodes": 3, "n_clusters": 2}, {"hidden_size": 4, "context": 4}
 CASES = {

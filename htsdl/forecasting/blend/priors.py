@@ -8,7 +8,8 @@ strongly where its own history is short and hardly at all where it is long.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -45,6 +46,18 @@ class Groups:
         return wide.scatter(1, columns, self.weights[rows])[:, : len(self.level)]
 
 
+class Prior(NamedTuple):
+    """`memberships` `[series, group]`, and a `table` of each group's sums, followed by their count."""
+
+    memberships: Tensor
+    table: Tensor
+
+    def per_observation(self) -> Tensor:
+        """`[series, sum]`."""
+        mixed = self.memberships @ self.table
+        return mixed[:, :-1] / mixed[:, -1:].clamp(min=1e-9)
+
+
 @dataclass(frozen=True)
 class Priors:
     """The priors of one batch. `tables` holds each group's sums by name; while `learning`, the batch fills it.
@@ -66,20 +79,29 @@ class Priors:
         """`[series, ...]`: each series' mix of the rows of the group means."""
         return (self.memberships @ values[: len(self.level)].flatten(1)).unflatten(1, values.shape[1:])
 
-    def per_observation(self, name: str, sums: Tensor, count: Tensor, optional: bool = False) -> Tensor:
+    def leading(self, count: int) -> Priors:
+        """For the first `count` rows, whose parents are no longer needed."""
+        return replace(
+            self, memberships=self.memberships[:count], parents=self.parents[:count, :0], counted=self.counted[:count]
+        )
+
+    def of(self, name: str, sums: Tensor, count: Tensor, optional: bool = False) -> Prior | None:
         """The prior for `sums` `[series, ...]`, which were taken over `count` `[series]` observations.
 
-        An `optional` one is zero where the fit had no use for it.
+        An `optional` one is None where the fit had no use for it.
         """
         if self.learning:
             self.tables[name] = self._pooled(torch.cat([sums.flatten(1), count[:, None]], 1)).detach()
         table = self.tables.get(name)
         if table is None and optional:
-            return torch.zeros_like(sums)
+            return None
         if table is None or table.shape != (len(self.level), sums[0].numel() + 1):
             raise HtsdlError(f"The model's prior {name!r} does not fit its settings or this data. Fit it again.")
-        mixed = self.memberships @ table.to(sums.device)
-        return (mixed[:, :-1] / mixed[:, -1:].clamp(min=1e-9)).reshape(sums.shape)
+        return Prior(self.memberships, table.to(sums.device))
+
+    def per_observation(self, name: str, sums: Tensor, count: Tensor) -> Tensor:
+        """That prior for one observation, in the shape of `sums`."""
+        return cast(Prior, self.of(name, sums, count)).per_observation().view(sums.shape)
 
     def _pooled(self, sums: Tensor) -> Tensor:
         memberships = self.memberships * self.counted[:, None]

@@ -33,24 +33,35 @@ class Averaging:
         `[series, candidate]` rules candidates out, with an infinite regret.
         """
         known = Observed(*(part[:, : counted.shape[1]] for part in observed[:3]), *observed[3:])
-        steps = torch.tensor(sorted({1, (horizon + 1) // 2, horizon}), device=counted.device)
-        counted = counted * recency(counted, self.memory * max(horizon, 6))
-        losses = _backend(observed).score(known, candidates, counted, steps, candidates.damping(horizon)) + 1e-6
+        steps, recent = self.scored(counted, horizon)
+        counted, ahead = counted * recent, torch.tensor(steps, device=counted.device)
+        losses = _backend(observed).score(known, candidates, counted, ahead, candidates.damping(horizon))
+        return self.regret_of(losses, counted.sum(1, keepdim=True), allowed)
+
+    def scored(self, like: Tensor, horizon: int) -> tuple[list[int], Tensor]:
+        """The steps at which errors count, and the weight of each column of `like`."""
+        return sorted({1, (horizon + 1) // 2, horizon}), recency(like, self.memory * max(horizon, 6))
+
+    def regret_of(self, losses: Tensor, count: Tensor, allowed: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        losses = losses + 1e-6
         if allowed is not None:
             losses = torch.where(allowed, losses, torch.inf)
-        count = counted.sum(1, keepdim=True)
         regret = (losses / losses.amin(1, keepdim=True)).clamp(max=20).log() * count
-        return regret.where(losses.isfinite(), torch.inf), count
+        return regret.where(losses < torch.inf, torch.inf), count
 
     def paths(self, observed: Observed, candidates: Candidates, regret: Tensor, origins: Tensor, horizon: int) -> Paths:
         """The candidates' forecasts, weighted by their `regret` for one error."""
-        weights, damping = torch.softmax(-self.sharpness * regret, 1), candidates.damping(horizon)
-        lags = torch.arange(1, horizon, device=regret.device)[:, None]
-        returns = candidates.gamma * (1 - candidates.alpha) * (lags % observed.seasons.shape[2] == 0)
-        response = candidates.alpha * (1 + candidates.beta * damping[:-1]) + returns
-        impulse = torch.nn.functional.pad(weights @ response.T, (1, 0), value=1.0)
-        fitted, paths = _backend(observed).combine(observed, candidates, weights, origins, damping)
+        weights, impulse = self.weights(candidates, regret, horizon, observed.seasons.shape[2])
+        fitted, paths = _backend(observed).combine(observed, candidates, weights, origins, candidates.damping(horizon))
         return Paths(fitted, paths, impulse)
+
+    def weights(self, candidates: Candidates, regret: Tensor, horizon: int, season: int) -> tuple[Tensor, Tensor]:
+        """The weights `[series, candidate]`, and the response `[series, step]` of their average to an error."""
+        weights = torch.softmax(-self.sharpness * regret, 1)
+        lags = torch.arange(1, horizon, device=regret.device)[:, None]
+        returns = candidates.gamma * (1 - candidates.alpha) * (lags % season == 0)
+        response = candidates.alpha * (1 + candidates.beta * candidates.damping(horizon)[:-1]) + returns
+        return weights, torch.nn.functional.pad(weights @ response.T, (1, 0), value=1.0)
 
 
 def _backend(observed: Observed) -> ModuleType:

@@ -5,19 +5,22 @@ on its slopes, on its recent spikes, and on the same signals of its cluster's me
 can learn that a surge fades while a shift stays, or that a member follows its cluster's turn.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from htsdl.forecasting.blend.kernels import autoregression as kernel
+from htsdl.forecasting.blend.least_squares import solve
 from htsdl.forecasting.blend.members.protocol import Adjusted, Proposal
 from htsdl.forecasting.blend.priors import Priors
 from htsdl.forecasting.moving_averages import TINY, decayed_mean, decayed_sum, recency
+from htsdl.runtime.kernels import compiled
 
 # Positions among the signals.
-_FAST, _SLOW, _SLOPE, _SPIKES = 1, 3, 5, slice(7, 9)
+_FAST, _MEDIUM, _SLOW, _SLOPE, _SPIKES = 1, 2, 3, 5, slice(7, 9)
 
 
 @dataclass(frozen=True)
@@ -42,34 +45,49 @@ class Autoregression:
     memory: float = 6.0
 
     def forecast(self, series: Adjusted, priors: Priors | None) -> Proposal:
-        level, signals = self._signals(series, priors)
-        count_signals, horizon = signals.shape[1], series.horizon
-        default = level.new_zeros(count_signals)
+        horizon = series.horizon
+        probes = sorted({round(each) for each in np.geomspace(1, horizon, min(horizon, self.probes)).tolist()})
+        level, signals, all_moments, counts = self._regression(series, probes, priors)
+        default = level.new_zeros(signals.shape[2])
         default[_FAST], default[_SPIKES] = 0.5, -level.new_tensor(self.fading)
-        identity = torch.eye(count_signals, dtype=level.dtype, device=level.device)
-        probes = np.unique(np.geomspace(1, horizon, min(horizon, self.probes)).round().astype(int)).tolist()
         coefficients = []
-        for step, (moments, count) in zip(probes, self._moments(series, level, signals, probes)):
-            if priors:
-                # Errors further ahead overlap, so a series' own history holds less evidence about them.
-                moments = moments + self.borrowed * step**0.5 * priors.per_observation(f"step_{step}", moments, count)
-            ridge = self.ridge * (0.1 * moments.diagonal(dim1=1, dim2=2).mean(1, keepdim=True) + 10)
-            gram = moments[..., :-1] + ridge[..., None] * identity
-            coefficients.append(torch.linalg.solve(gram, moments[..., -1] + ridge * default))
-
+        for step, moments, count in zip(probes, all_moments, counts):
+            prior = priors.of(f"step_{step}", moments, count) if priors else None
+            # Errors further ahead overlap, so a series' own history holds less evidence about them.
+            borrowed = torch.full_like(count, self.borrowed * step**0.5)
+            coefficients.append(solve(moments, prior, borrowed, (10 * self.ridge, 0.1 * self.ridge), default))
         between = np.stack([np.interp(np.arange(1, horizon + 1), probes, unit) for unit in np.eye(len(probes))])
-        by_step, last = torch.stack(coefficients, -1) @ level.new_tensor(between), series.origins - 1
-        return Proposal((level[:, last, None] + signals[..., last].mT @ by_step).movedim(0, 1))
+        changes = signals @ torch.stack(coefficients, -1) @ level.new_tensor(between)
+        return Proposal((level[..., None] + changes).movedim(0, 1))
+
+    def _regression(self, series: Adjusted, probes: list[int], priors: Priors | None) -> tuple[Tensor, ...]:
+        """The level `[series, origin]`, the signals `[series, origin, signal]`, and each probe's moments and counts."""
+        values, last = series.values, series.origins - 1
+        recent = recency(values[:, : series.cutoff], self.memory * max(series.horizon, 6))
+        if not compiled(values, series.exposure, series.change, priors.memberships if priors else None):
+            level, signals = self._signals(series, priors)
+            found = zip(*self._moments(series, level, signals, probes, recent))
+            return level[:, last], signals[..., last].mT, *map(torch.stack, found)
+        settings = self.rates + self.slope_rates + self.spike_rates, self.huber, recent
+        alone = values[:, :0], values.new_empty(0, 0, 3)
+        if not priors:
+            return kernel.regression(series, *settings, probes, *alone)
+        groups = slice(len(priors.level))
+        means = replace(series, values=values[groups], origins=torch.arange(1, values.shape[1] + 1))
+        level, signals = kernel.regression(means, *settings, [], *alone)[:2]
+        size = (level + signals[..., _MEDIUM]).abs() + series.change[groups]
+        shared = signals[..., [_FAST, _SLOW, _SLOPE]] / size[..., None]
+        return kernel.regression(series, *settings, probes, priors.memberships, shared)
 
     def _moments(
-        self, series: Adjusted, level: Tensor, signals: Tensor, probes: list[int]
+        self, series: Adjusted, level: Tensor, signals: Tensor, probes: list[int], recent: Tensor
     ) -> list[tuple[Tensor, Tensor]]:
         """For each probe, the normal equations `[series, signal, signal + 1]` and their count of errors."""
         known = series.values, series.exposure, series.change, level, signals
         values, exposure, change, level, signals = (each[..., : series.cutoff] for each in known)
         scaled, seen = signals / change[:, None], exposure > 0
         leverage = scaled.square().mean(1) / 9
-        usable = seen * (seen.cumsum(1) > 3) * recency(values, self.memory * max(series.horizon, 6))
+        usable = seen * (seen.cumsum(1) > 3) * recent
         # A series that has died is trivially easy, and would teach its cluster that nothing ever changes.
         usable = usable * (level.abs() / change * 100).clamp(max=1)
         found = []

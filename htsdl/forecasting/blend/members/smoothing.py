@@ -2,10 +2,14 @@
 
 from dataclasses import dataclass, field
 
+from torch import Tensor
+
+from htsdl.forecasting.blend.kernels import smoothing as kernel
 from htsdl.forecasting.blend.members.protocol import Adjusted, Proposal
 from htsdl.forecasting.blend.priors import Priors
 from htsdl.forecasting.smoothing.grid import Averaging
 from htsdl.forecasting.smoothing.reference import NO_CLIP, Candidates, Observed
+from htsdl.runtime.kernels import compiled
 
 
 @dataclass(frozen=True)
@@ -33,14 +37,28 @@ class Smoothing:
     averaging: Averaging = field(default_factory=Averaging)
 
     def forecast(self, series: Adjusted, priors: Priors | None) -> Proposal:
-        values, seen = series.values, series.exposure[:, : series.cutoff] > 0
+        values, horizon, averaging = series.values, series.horizon, self.averaging
         grid = [(alpha, beta, 0, phi, clip, 0, 0) for alpha in self.alphas for beta, phi, clip in self.trends]
+        candidates = Candidates(*values.new_tensor(grid).T)
+        if compiled(values, series.exposure, series.change, priors.memberships if priors else None):
+            damping = candidates.damping(horizon)[:, : len(self.trends)]
+            given = series, values.new_tensor(self.alphas), values.new_tensor(self.trends), damping
+            losses = kernel.score(*given, *averaging.scored(values[:, : series.cutoff], horizon))
+            regret = self._pooled(*averaging.regret_of(*losses), priors)
+            weights, impulse = averaging.weights(candidates, regret, horizon, 1)
+            fitted, paths = kernel.combine(*given, weights)
+            return Proposal(paths, fitted, impulse)
         start = values.new_zeros(len(values), 3), values.new_zeros(len(values), 2, 1)
         observed = Observed(values, series.exposure.clamp(max=1), series.change, *start)
-        candidates, counted = Candidates(*values.new_tensor(grid).T), (seen & (seen.cumsum(1) > 3)).to(values.dtype)
-        regret, count = self.averaging.regret(observed, candidates, counted, series.horizon)
-        if priors:
-            regret = regret + self.borrowed * priors.per_observation("smoothing", regret, count[:, 0])
-        regret = regret / (count + (self.borrowed if priors else self.averaging.indifferent))
-        fitted, paths, impulse = self.averaging.paths(observed, candidates, regret, series.origins, series.horizon)
+        seen = series.exposure[:, : series.cutoff] > 0
+        counted = (seen & (seen.cumsum(1) > 3)).to(values.dtype)
+        regret = self._pooled(*averaging.regret(observed, candidates, counted, horizon), priors)
+        fitted, paths, impulse = averaging.paths(observed, candidates, regret, series.origins, horizon)
         return Proposal(paths, fitted, impulse)
+
+    def _pooled(self, regret: Tensor, count: Tensor, priors: Priors | None) -> Tensor:
+        """The regret for one error, with the prior's."""
+        if not priors:
+            return regret / (count + self.averaging.indifferent)
+        prior = priors.per_observation("smoothing", regret, count[:, 0])
+        return (regret + self.borrowed * prior) / (count + self.borrowed)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,15 @@ class Cycle:
     period: int
     averages: tuple[SparseMap, ...]
     events: bool = False
+
+    @cached_property
+    def stacked(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Where each date's terms start `[average, time + step + 1]`, and all the terms' columns and weights."""
+        matrices = [average.matrix for average in self.averages]
+        offsets = np.cumsum([0, *(each.nnz for each in matrices)])
+        starts = np.stack([each.indptr + offset for each, offset in zip(matrices, offsets)])
+        columns = np.concatenate([each.indices for each in matrices], dtype=np.int32)
+        return starts, columns, np.concatenate([each.data for each in matrices])
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from htsdl.forecasting.blend.clock import Clock
+from htsdl.forecasting.blend.kernels import seasons as kernel
+from htsdl.forecasting.blend.least_squares import solve
 from htsdl.forecasting.blend.priors import Priors
 from htsdl.forecasting.blend.seasons.cycles import Cycle, Cycles
 from htsdl.forecasting.moving_averages import TINY, centred_mean, recency
+from htsdl.runtime.kernels import compiled
 
 
 @dataclass(frozen=True)
@@ -36,25 +39,37 @@ class Seasons:
 
     def factors(self, values: Tensor, weight: Tensor, clock: Clock, priors: Priors | None) -> Tensor:
         """`[series, time + step]` over the dates of `clock`, from `values` `[series, time]` of the order of one."""
-        length, values = values.shape[1], values * weight
-        factors = values.new_ones(len(values), clock.length)
+        length, factors = values.shape[1], values.new_ones(len(values), clock.length)
+        values, weight = values.contiguous(), weight.contiguous()
+        memberships, parents = (priors.memberships, priors.parents) if priors else (values[:, :0], values[:, :0].long())
         for cycle in self.cycles.of(clock, length):
-            ratio = _Ratio.of(values, weight, factors[:, :length], cycle.period)
-            profiles = _profiles(ratio, cycle, priors)
-            default = values.new_zeros(profiles.shape[1])
-            if cycle.name == "season":
-                default[:2] = self.expected * (0.375 if priors else 0.5)
-                default[len(cycle.averages) :][:1] = self.expected / 4
-            weights = self._weights(cycle, ratio, profiles[..., :length], default, priors)
-            factors = factors * (1 + (weights[:, None] @ profiles)[:, 0]).clamp(min=self.least_factor)
+            recent = recency(values, self.memory * max(cycle.period, 12))
+            if compiled(values, weight, memberships):
+                found = kernel.profiles(values, weight, factors, cycle, memberships, parents)
+                weights = self._weights(cycle, *kernel.moments(found, cycle, parents, recent, self.huber), priors)
+                kernel.multiply(factors, found, weights, self.least_factor)
+            else:
+                ratio = _Ratio.of(values * weight, weight, factors[:, :length], cycle.period)
+                profiles = _profiles(ratio, cycle, priors)
+                weights = self._weights(cycle, *self._moments(ratio, profiles[..., :length], recent), priors)
+                factors = factors * (1 + (weights[:, None] @ profiles)[:, 0]).clamp(min=self.least_factor)
         return factors
 
-    def _weights(
-        self, cycle: Cycle, ratio: "_Ratio", profiles: Tensor, default: Tensor, priors: Priors | None
-    ) -> Tensor:
-        """Robust least squares of the departures on the `profiles` times the trend."""
+    def _weights(self, cycle: Cycle, moments: Tensor, count: Tensor, priors: Priors | None) -> Tensor:
+        default = moments.new_zeros(moments.shape[1])
+        if cycle.name == "season":
+            default[:2] = self.expected * (0.375 if priors else 0.5)
+            default[len(cycle.averages) :][:1] = self.expected / 4
+        # Each series enters the pool at unit strength, or the most clearly seasonal ones would decide for all.
+        strength = 1 + moments[:, 0, 0] / count.clamp(min=TINY)
+        # A longer history can bring in a cycle that the fit never saw.
+        prior = priors.of(cycle.name, moments / strength[:, None, None], count, optional=True) if priors else None
+        return solve(moments, prior, self.borrowed * strength, (self.ridge, 0.0), default)
+
+    def _moments(self, ratio: "_Ratio", profiles: Tensor, recent: Tensor) -> tuple[Tensor, Tensor]:
+        """Robust normal equations of the departures on the `profiles` times the trend, and their count."""
         columns = torch.cat([profiles * ratio.trend[:, None], ratio.departure[:, None]], 1)
-        weights = ratio.seen * recency(ratio.seen, self.memory * max(cycle.period, 12))
+        weights = ratio.seen * recent
         count = weights.sum(1)
 
         # Quasi-differences keep a wandering level from passing for noise.
@@ -67,16 +82,7 @@ class Seasons:
         error = (columns[:, -1] - 0.7 * columns[:, 0]).abs()
         typical = 1.25 * (error * weights).sum(1, keepdim=True) / count[:, None].clamp(min=TINY) + 1e-3
         weights = weights / (error / (self.huber * typical)).clamp(min=1) / typical.square()
-        moments = (columns[:, :-1] * weights[:, None]) @ columns.mT
-
-        if priors:
-            # Each series enters the pool at unit strength, or the most clearly seasonal ones would decide for all.
-            strength = (1 + moments[:, 0, 0] / count.clamp(min=TINY))[:, None, None]
-            # A longer history can bring in a cycle that the fit never saw.
-            prior = priors.per_observation(cycle.name, moments / strength, count, optional=True)
-            moments = moments + self.borrowed * strength * prior
-        ridge = self.ridge * torch.eye(len(default), dtype=default.dtype, device=default.device)
-        return torch.linalg.solve(moments[..., :-1] + ridge, moments[..., -1] + self.ridge * default)
+        return (columns[:, :-1] * weights[:, None]) @ columns.mT, count
 
 
 class _Ratio(NamedTuple):
