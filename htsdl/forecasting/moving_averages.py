@@ -1,5 +1,7 @@
 """Weighted moving averages along the last axis. A weight of zero marks a hole."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -58,3 +60,8 @@ def typical_change(values: Tensor, trust: Tensor) -> Tensor:
 def recency(like: Tensor, memory: float) -> Tensor:
     """`[time]`: weights that are one at the last column and fall by a factor of e every `memory` columns."""
     return torch.exp(torch.arange(1 - like.shape[-1], 1, device=like.device, dtype=like.dtype) / memory)
+
+
+def forgetting(like: Tensor, memory: float, memories: float) -> Tensor:
+    """`recency` over only the latest columns, which span so many `memories`."""
+    return recency(like[..., -math.ceil(min(memory * memories, like.shape[-1])) :], memory)

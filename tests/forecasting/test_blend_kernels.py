@@ -23,7 +23,7 @@ DAILY = Calendar("2015-01-01", "D", 7, (7, 30.4375, 365.25))
 OTHER_SETTINGS = Combiner(
     Seasons(borrowed=5, ridge=1, huber=1, memory=3, least_factor=0.3),
     (
-        Smoothing(alphas=tuple(np.linspace(0.05, 1, 11)), trends=((0, 0, 2), (0.2, 0.9, 5))),
+        Smoothing(alphas=tuple(np.linspace(0.05, 1, 11)), trends=((0, 0, 2), (0.2, 0.9, 5)), memories=0.3),
         Autoregression(rates=(1, 0.6, 0.3, 0.2, 0.1, 0.05), spike_rates=(0.5, 0.2), probes=2, huber=1, memory=2),
     ),
     Errors(power=0.5, memory=1),

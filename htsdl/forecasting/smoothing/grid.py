@@ -1,5 +1,6 @@
 """Exponential smoothing with its form and weights chosen from a grid, by multi-step error."""
 
+import math
 from dataclasses import dataclass
 from types import ModuleType
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from htsdl.forecasting.batches import Paths
-from htsdl.forecasting.moving_averages import recency
+from htsdl.forecasting.moving_averages import forgetting
 from htsdl.forecasting.smoothing import cpu, reference
 from htsdl.forecasting.smoothing.reference import Candidates, Observed
 
@@ -38,9 +39,9 @@ class Averaging:
         losses = _backend(observed).score(known, candidates, counted, ahead, candidates.damping(horizon))
         return self.regret_of(losses, counted.sum(1, keepdim=True), allowed)
 
-    def scored(self, like: Tensor, horizon: int) -> tuple[list[int], Tensor]:
-        """The steps at which errors count, and the weight of each column of `like`."""
-        return sorted({1, (horizon + 1) // 2, horizon}), recency(like, self.memory * max(horizon, 6))
+    def scored(self, like: Tensor, horizon: int, memories: float = math.inf) -> tuple[list[int], Tensor]:
+        """The steps at which errors count, and the weight of the latest columns of `like`."""
+        return sorted({1, (horizon + 1) // 2, horizon}), forgetting(like, self.memory * max(horizon, 6), memories)
 
     def regret_of(self, losses: Tensor, count: Tensor, allowed: Tensor | None = None) -> tuple[Tensor, Tensor]:
         losses = losses + 1e-6

@@ -24,13 +24,22 @@ def regression(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The level `[series, origin]`, the signals `[series, origin, signal]`, and each probe's moments and counts.
 
-    `rates` are the averages', the slopes' and the spikes'. `shared` is `[group, time, 3]`, perhaps without any group.
+    `rates` are the averages', the slopes' and the spikes'. `recency` covers the dates that count, up to the cutoff.
+    `shared` `[group, time, 3]` begins with them, and may have no groups.
     """
     count, size, origins = len(series.values), _OWN + _SHARED * (len(shared) > 0), len(series.origins)
     rows = block_count(count) * LANES
     latest, sums = blank(rows, origins * (size + 1)), blank(len(probes), rows, size * (size + 1) + 1)
-    given = series.values, series.exposure, series.change, series.lumpiness, memberships, shared.flatten(1)
-    settings = np.array(rates, float), float(huber), recency, np.array(probes, np.int64), series.origins - 1, size
+    first = series.cutoff - len(recency)
+    given = series.values, series.exposure, series.change, series.lumpiness, memberships, shared.flatten(1), first
+    settings = (
+        np.array(rates, float),
+        float(huber),
+        recency,
+        np.array(probes, np.int64),
+        series.origins - 1 - first,
+        size,
+    )
     launch(_regression, rows // LANES, series.values.numel(), *given, *settings, latest, sums)
     latest, sums = latest[:count].unflatten(1, (origins, size + 1)), sums[:, :count]
     return latest[..., -1], latest[..., :-1], sums[..., :-1].unflatten(2, (size, size + 1)), sums[..., -1]
@@ -46,6 +55,7 @@ def _regression(
     all_lumpiness: np.ndarray,
     memberships: np.ndarray,
     shared: np.ndarray,
+    first: int,
     rates: np.ndarray,
     huber: float,
     recency: np.ndarray,
@@ -55,8 +65,9 @@ def _regression(
     latest: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    flushing, length, cutoff, width = flush_subnormals(True), all_values.shape[1], len(recency), size + 1
-    values, exposure, change, guides = vectors(length), vectors(length), vectors(length), vectors(shared.shape[1])
+    flushing, dates, cutoff, width = flush_subnormals(True), all_values.shape[1], len(recency), size + 1
+    length = dates - first
+    values, exposure, change, guides = vectors(dates), vectors(dates), vectors(dates), vectors(shared.shape[1])
     level, unit, usable, leverage = vectors(cutoff), vectors(cutoff), vectors(cutoff), vectors(cutoff)
     weights, errors, columns = vectors(cutoff), vectors(cutoff), vectors(length * width + 2)
     lumpiness, out = vectors(all_lumpiness.shape[1]), vectors(max(latest.shape[1], sums.shape[2]))
@@ -68,7 +79,7 @@ def _regression(
         pack(all_change, block, change)
         pack(all_lumpiness, block, lumpiness)
         mix(memberships, block, shared, guides)
-        _signals(values, exposure, change, guides, rates, size, columns)
+        _signals(values, exposure, change, guides, rates, first, size, columns)
         for origin in range(len(last)):
             for k in range(width):
                 put(out, origin * width + k, get(columns, last[origin] * width + k))
@@ -76,12 +87,12 @@ def _regression(
 
         age = zero()
         for t in range(cutoff):
-            inverse, squares, here = 1.0 / get(change, t), zero(), get(columns, t * width + size)
+            inverse, squares, here = 1.0 / get(change, first + t), zero(), get(columns, t * width + size)
             for k in range(t * width, t * width + size):
                 scaled = get(columns, k) * inverse
                 squares = multiply_add(scaled, scaled, squares)
                 put(columns, k, scaled)
-            seen = where_above(get(exposure, t), 0.0, 1.0, 0.0)
+            seen = where_above(get(exposure, first + t), 0.0, 1.0, 0.0)
             age += seen
             put(usable, t, where_above(age, 3.0, seen, 0.0) * recency[t] * smaller(abs(here) * inverse * 100.0, 1.0))
             put(level, t, here)
@@ -91,8 +102,8 @@ def _regression(
         for probe in range(len(probes)):
             step, count, total = probes[probe], zero(), zero()
             for t in range(cutoff - step):
-                weight = get(usable, t) * smaller(get(exposure, t + step), 1.0)
-                target = (get(values, t + step) - get(level, t)) * get(unit, t)
+                weight = get(usable, t) * smaller(get(exposure, first + t + step), 1.0)
+                target = (get(values, first + t + step) - get(level, t)) * get(unit, t)
                 error = abs(target - 0.5 * get(columns, t * width + 1))
                 count, total = count + weight, multiply_add(error, weight, total)
                 put(columns, t * width + size, target)
@@ -119,16 +130,18 @@ def _signals(
     change: np.ndarray,
     guides: np.ndarray,
     rates: np.ndarray,
+    first: int,
     size: int,
     columns: np.ndarray,
 ) -> None:
-    """Set `columns` to each date's signals, followed by its level."""
+    """Set `columns` to the signals of each date from the `first`, followed by its level."""
     sums, means = vectors(2 * len(rates)), vectors(len(rates))
     for k in range(len(sums)):
         put(sums, k, zero())
     age, seen_before, fast_before, slow_before, limit = zero(), zero(), zero(), zero(), zero()
     for t in range(len(values)):
-        value, weight, at = get(values, t), get(exposure, t), t * (size + 1)
+        date = max(t - first, 0)
+        value, weight, at = get(values, t), get(exposure, t), date * (size + 1)
         seen = where_above(weight, 0.0, 1.0, 0.0)
         age += seen
         for k in range(6):
@@ -159,6 +172,6 @@ def _signals(
             put(columns, at + k - 1, total * rates[k])
 
         for k in range(size - _OWN):
-            put(columns, at + _OWN + k, get(guides, t * _SHARED + k) * abs(slow))
+            put(columns, at + _OWN + k, get(guides, date * _SHARED + k) * abs(slow))
         put(columns, at + size, level)
         seen_before, fast_before, slow_before, limit = seen, fast, slow, 3.0 * get(change, t)

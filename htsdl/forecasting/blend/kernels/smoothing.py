@@ -29,7 +29,7 @@ def score(
     # A step that reaches past the history is never scored.
     ahead = np.array([*steps, series.cutoff, series.cutoff][:3])
     reach = damping[(ahead - 1).clip(max=len(damping) - 1)].T
-    given = series.values, series.exposure, series.change, packed, trends, reach, ahead, recency
+    given = series.values, series.exposure, series.change, packed, trends, reach, ahead, recency, series.cutoff
     launch(_score, count, series.values.numel(), *given, losses, counts)
     return losses.mT.flatten(1, 2)[:, : len(alphas)].flatten(1), counts
 
@@ -90,10 +90,11 @@ def _score(
     reach: np.ndarray,
     steps: np.ndarray,
     recency: np.ndarray,
+    cutoff: int,
     losses: np.ndarray,
     counts: np.ndarray,
 ) -> None:
-    flushing, cutoff, count = flush_subnormals(True), len(recency), len(trends)
+    flushing, begin, count = flush_subnormals(True), cutoff - len(recency), len(trends)
     levels, slopes = vectors(count), vectors(count)
     for i in range(start, stop):
         for block in range(len(alphas)):
@@ -102,13 +103,13 @@ def _score(
                 put(levels, k, zero())
                 put(slopes, k, zero())
                 put(losses, first + k, zero())
-            for t in range(cutoff):
+            for t in range(max(begin, 0), cutoff):
                 value, trust = values[i, t], min(exposure[i, t], 1.0)
                 age += trust > 0
                 if age == 0:
                     continue
                 gains = _gains(get(alphas, block), trust, age, change[i, np.uintp(max(t - 1, 0))])
-                weight = recency[t] if trust > 0 and age > 3 else 0.0
+                weight = recency[np.uintp(t - begin)] if trust > 0 and age > 3 else 0.0
                 counted += weight
                 weight, limit = weight / (change[i, t] * change[i, t]), HUBER * change[i, t]
                 near, middle, far = t + steps[0], t + steps[1], t + steps[2]

@@ -16,7 +16,7 @@ from htsdl.forecasting.blend.kernels import autoregression as kernel
 from htsdl.forecasting.blend.least_squares import solve
 from htsdl.forecasting.blend.members.protocol import Adjusted, Proposal
 from htsdl.forecasting.blend.priors import Priors
-from htsdl.forecasting.moving_averages import TINY, decayed_mean, decayed_sum, recency
+from htsdl.forecasting.moving_averages import TINY, decayed_mean, decayed_sum, forgetting
 from htsdl.runtime.kernels import compiled
 
 # Positions among the signals.
@@ -30,7 +30,7 @@ class Autoregression:
     The regression is fitted at `probes` distances and interpolated between them. Its prior counts for `borrowed`
     observations at one step ahead, and `ridge` draws it toward a level between two averages, less `fading` of what
     recent spikes added to them. Errors beyond `huber` typical ones count linearly, and stop counting over `memory`
-    horizons.
+    horizons; only so many `memories` are read.
     """
 
     share: float = 0.4
@@ -43,6 +43,7 @@ class Autoregression:
     ridge: float = 0.15
     huber: float = 2.0
     memory: float = 6.0
+    memories: float = 2.0
 
     def forecast(self, series: Adjusted, priors: Priors | None) -> Proposal:
         horizon = series.horizon
@@ -63,7 +64,7 @@ class Autoregression:
     def _regression(self, series: Adjusted, probes: list[int], priors: Priors | None) -> tuple[Tensor, ...]:
         """The level `[series, origin]`, the signals `[series, origin, signal]`, and each probe's moments and counts."""
         values, last = series.values, series.origins - 1
-        recent = recency(values[:, : series.cutoff], self.memory * max(series.horizon, 6))
+        recent = forgetting(values[:, : series.cutoff], self.memory * max(series.horizon, 6), self.memories)
         if not compiled(values, series.exposure, series.change, priors.memberships if priors else None):
             level, signals = self._signals(series, priors)
             found = zip(*self._moments(series, level, signals, probes, recent))
@@ -72,10 +73,10 @@ class Autoregression:
         alone = values[:, :0], values.new_empty(0, 0, 3)
         if not priors:
             return kernel.regression(series, *settings, probes, *alone)
-        groups = slice(len(priors.level))
-        means = replace(series, values=values[groups], origins=torch.arange(1, values.shape[1] + 1))
+        groups, first = slice(len(priors.level)), series.cutoff - len(recent)
+        means = replace(series, values=values[groups], origins=torch.arange(first + 1, values.shape[1] + 1))
         level, signals = kernel.regression(means, *settings, [], *alone)[:2]
-        size = (level + signals[..., _MEDIUM]).abs() + series.change[groups]
+        size = (level + signals[..., _MEDIUM]).abs() + series.change[groups, first:]
         shared = signals[..., [_FAST, _SLOW, _SLOPE]] / size[..., None]
         return kernel.regression(series, *settings, probes, priors.memberships, shared)
 
@@ -84,7 +85,8 @@ class Autoregression:
     ) -> list[tuple[Tensor, Tensor]]:
         """For each probe, the normal equations `[series, signal, signal + 1]` and their count of errors."""
         known = series.values, series.exposure, series.change, level, signals
-        values, exposure, change, level, signals = (each[..., : series.cutoff] for each in known)
+        window = slice(series.cutoff - len(recent), series.cutoff)
+        values, exposure, change, level, signals = (each[..., window] for each in known)
         scaled, seen = signals / change[:, None], exposure > 0
         leverage = scaled.square().mean(1) / 9
         usable = seen * (seen.cumsum(1) > 3) * recent

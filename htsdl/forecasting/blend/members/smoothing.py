@@ -17,7 +17,7 @@ class Smoothing:
     """Every combination of `alphas` and `trends`, averaged by their multi-step errors.
 
     A trend is `(beta, phi, clip)`: its weight, its damping, and the typical changes at which an error is clipped. The
-    prior counts for `borrowed` observations.
+    prior counts for `borrowed` observations. The candidates are compared over so many `memories` of the `averaging`.
     """
 
     share: float = 0.6
@@ -34,25 +34,29 @@ class Smoothing:
         (0.02, 0.95, 3),
     )
     borrowed: float = 48.0
+    memories: float = 2.0
     averaging: Averaging = field(default_factory=Averaging)
 
     def forecast(self, series: Adjusted, priors: Priors | None) -> Proposal:
         values, horizon, averaging = series.values, series.horizon, self.averaging
         grid = [(alpha, beta, 0, phi, clip, 0, 0) for alpha in self.alphas for beta, phi, clip in self.trends]
         candidates = Candidates(*values.new_tensor(grid).T)
+        steps, recent = averaging.scored(values[:, : series.cutoff], horizon, self.memories)
+        first = series.cutoff - len(recent)
         if compiled(values, series.exposure, series.change, priors.memberships if priors else None):
             damping = candidates.damping(horizon)[:, : len(self.trends)]
             given = series, values.new_tensor(self.alphas), values.new_tensor(self.trends), damping
-            losses = kernel.score(*given, *averaging.scored(values[:, : series.cutoff], horizon))
+            losses = kernel.score(*given, steps, recent)
             regret = self._pooled(*averaging.regret_of(*losses), priors)
             weights, impulse = averaging.weights(candidates, regret, horizon, 1)
             fitted, paths = kernel.combine(*given, weights)
             return Proposal(paths, fitted, impulse)
         start = values.new_zeros(len(values), 3), values.new_zeros(len(values), 2, 1)
         observed = Observed(values, series.exposure.clamp(max=1), series.change, *start)
-        seen = series.exposure[:, : series.cutoff] > 0
+        latest = Observed(*(part[:, first:] for part in observed[:3]), *start)
+        seen = series.exposure[:, first : series.cutoff] > 0
         counted = (seen & (seen.cumsum(1) > 3)).to(values.dtype)
-        regret = self._pooled(*averaging.regret(observed, candidates, counted, horizon), priors)
+        regret = self._pooled(*averaging.regret(latest, candidates, counted, horizon), priors)
         fitted, paths, impulse = averaging.paths(observed, candidates, regret, series.origins, horizon)
         return Proposal(paths, fitted, impulse)
 
