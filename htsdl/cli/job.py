@@ -21,6 +21,7 @@ from htsdl.cli.overrides import INPUTS, escape
 from htsdl.cli.results import Writer, check_destination, publish
 from htsdl.cli.usage import COMMANDS, GROUPS
 from htsdl.data import example
+from htsdl.data.files.credentials import held, is_url
 from htsdl.errors import HtsdlError, choices
 from htsdl.options import check_choice, check_count
 from htsdl.pipeline.parts import build, check_type, names
@@ -71,16 +72,27 @@ class Job:
             raise HtsdlError(f"This experiment is a study of its own. Run it without the word {command}.")
         command = command or ("forecast" if config["study"] is None else "experiment")
         out = str(config["out"] or Path("runs", command))
-        return cls(command, {**config, "out": out, "workdir": str(config["workdir"] or _default_workdir(out))})
+        job = cls(command, {**config, "out": out, "workdir": str(config["workdir"] or _default_workdir(out))})
+        for key, source in job.sources.items():
+            if is_url(source):
+                (job.config["data"] if key.startswith("data.") else job.config)[key.removeprefix("data.")] = held(
+                    source
+                )
+        return job
 
     @property
     def out(self) -> Path:
         return Path(self.config["out"])
 
     @property
+    def sources(self) -> dict[str, str]:
+        """The paths and URLs that the run reads, by key."""
+        given = {k: self.config["data"].get(k[5:]) if k.startswith("data.") else self.config[k] for k in INPUTS}
+        return {key: str(source) for key, source in given.items() if source is not None}
+
+    @property
     def inputs(self) -> list[Path]:
-        paths = [self.config["data"].get(key[5:]) if key.startswith("data.") else self.config[key] for key in INPUTS]
-        return [Path(str(path)) for path in paths if path is not None]
+        return [Path(source.removeprefix("sqlite:///")) for source in self.sources.values()]
 
     def run(self) -> Outcome:
         """Run the command. Of several processes that share the work, only the first writes and prints."""

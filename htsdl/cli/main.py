@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from htsdl import __version__
 from htsdl.cli.messages import guarded
 from htsdl.cli.usage import COMMANDS, command_help, overview
+from htsdl.data.files.credentials import held, holding, is_url
 from htsdl.errors import HtsdlError, choices
 
 _FLAGS = {"-h": "--help", "-m": "--multirun", "-cd": "--config-dir", "-c": "--cfg", "-V": "--version"}
@@ -21,7 +22,11 @@ class Arguments:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status."""
-    return guarded(lambda: _dispatch(_parse(sys.argv[1:] if argv is None else argv)))
+    with holding():
+        words = [word if "data.query=" in word else held(word) for word in (sys.argv[1:] if argv is None else argv)]
+        if argv is None:
+            sys.argv[1:] = words  # which loggers such as wandb record
+        return guarded(lambda: _dispatch(_parse(words)))
 
 
 def _parse(argv: Sequence[str]) -> Arguments:
@@ -65,7 +70,7 @@ def _dispatch(arguments: Arguments) -> int:
     # Imported here, so that help and the version answer at once.
     from htsdl.cli.config import compose, hydra_session
     from htsdl.cli.job import Job
-    from htsdl.cli.overrides import translate, with_out
+    from htsdl.cli.overrides import spell, translate, with_out
     from htsdl.cli.sweep import run_sweep
 
     sweep = "--multirun" in arguments.flags
@@ -82,6 +87,9 @@ def _dispatch(arguments: Arguments) -> int:
             print(job.yaml(), end="")
             return 0
         if sweep:
+            # Hydra saves the config, where a user's own file may have put a URL with its password.
+            given = {word.lstrip("+").partition("=")[0] for word in overrides}
+            overrides += [f"++{k}={spell(path)}" for k, path in job.sources.items() if is_url(path) and k not in given]
             return run_sweep(hydra, arguments.command, overrides, job)
     job.warn_of_unused([word.lstrip("+").partition("=")[0] for word in arguments.words])
     job.run()

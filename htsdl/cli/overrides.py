@@ -109,6 +109,8 @@ def _value(key: str, text: str, sweep: bool) -> str:
     parsed = _parse(text)
     if text.startswith(("'", '"')) and parsed is not None and (sweep or not parsed.is_sweep_override()):
         return _respell(parsed)
+    if key == "data.query":
+        return _quote(text)
     if is_path or (key in _COLUMNS and not text.startswith("[")):
         several = sweep and key not in _FOLDERS
         return ",".join(_quote(piece) for piece in (text.split(",") if several else [text]))

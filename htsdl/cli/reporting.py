@@ -9,6 +9,7 @@ from pathlib import Path
 from htsdl.cli.job import Job
 from htsdl.cli.results import Writer
 from htsdl.cli.usage import COMMANDS
+from htsdl.data.files.credentials import is_url
 from htsdl.pipeline.parts import config_name
 from htsdl.report.findings import Findings
 from htsdl.report.page import page
@@ -32,7 +33,8 @@ def report(job: Job, find: Callable[[], Findings]) -> dict[str, Writer]:
         if not job.config["report"]:
             return {}
         path = job.config["data"]["path"]
-        source = "The shipped example: flights from New York" if path is None else Path(str(path)).name
+        source = "The shipped example: flights from New York" if path is None else str(path)
+        source = source if path is None or is_url(source) else Path(source).name
         parts = {stage: job.config[stage] for stage in _STAGES if stage in COMMANDS[job.command].keys}
         stages = {stage: part if isinstance(part, str) else config_name(stage, part) for stage, part in parts.items()}
         html = page(findings, source, stages, job.warnings)

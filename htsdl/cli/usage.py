@@ -11,6 +11,7 @@ WIDTH = 100
 KEYS = {
     "data": (
         "data.path=FILE        a table of bottom-level rows; without it, the shipped example\n"
+        "data.query=SQL        a SELECT or a table, with data.path=sqlite:///FILE or postgresql://...\n"
         "data.structure=a/b*c  / nests and * crosses; data.per=COLUMN gives each value its own hierarchy\n"
         "data.time=COLUMN data.target=COLUMN    inferred where that is unambiguous\n"
         "data.covariates=[a,b] prices, flags, numbers or names that are known over the horizon too\n"

@@ -13,6 +13,7 @@ import torch
 
 from htsdl.data.calendar import Calendar, show_date
 from htsdl.data.covariates import Covariates, place_covariates, stated
+from htsdl.data.files.database import is_database
 from htsdl.data.holidays import Holidays
 from htsdl.data.layout.ahead import Roster, last_observed, only_ahead
 from htsdl.data.layout.assignment import Request
@@ -46,6 +47,7 @@ def read(
     target: str | None = None,
     per: str | None = None,
     *,
+    query: str | None = None,
     freq: str | int | None = None,
     season: int | None = None,
     end: str | int | None = None,
@@ -69,7 +71,7 @@ def read(
     missing: Sequence[str | float] | None = None,
     limits: Mapping[str, float] | None = None,
 ) -> Panel:
-    """Read bottom-level rows from a CSV, xlsx or Parquet file or folder, or a pandas, Polars or Arrow frame.
+    """Read bottom-level rows from a CSV, xlsx or Parquet file or folder, a database's URL, or a data frame.
 
     What is left at None is inferred, and each guess is logged and kept in the panel's `notes`. Where the table is
     ambiguous, an `HtsdlError` names the option that settles it. Series are sorted by key, whatever the rows' order.
@@ -79,6 +81,7 @@ def read(
         time: The column of dates, or several such as year and month.
         target: The column to forecast.
         per: A column for each of whose keys there is an independent hierarchy.
+        query: For a database, a SELECT or the name of a table.
         freq: A pandas alias, or a number of steps. Finer rows are summed.
         season: The main cycle, in steps.
         end: The last date of history. Later targets are ignored.
@@ -116,10 +119,13 @@ def read(
             "decimal": decimal,
             "date_format": date_format,
             "timezone": timezone,
+            "query": query,
             "missing": missing,
             "limits": limits,
         }
     )
+    if query is not None and not is_database(source):
+        raise HtsdlError("data.query needs a database. Give a URL such as sqlite:///sales.db as data.path.")
     totals = totals if isinstance(totals, str) else column_names("data.totals", totals)
     _check_options(season, gaps, duplicates, totals, max_estimated)
     notes, (rules, kinds), per = Notes(), stated(covariates), _one_name("data.per", per)
@@ -156,7 +162,7 @@ def read(
     if covariates_path is not None:
         wanted = Request("covariates", keys=parsed.keys, per=per, values=list(rules), kinds=kinds)
         # The two files share their owner's locale, but not their shape.
-        own_form = replace(form, layout=None, sheet=None, header=None, delimiter=None)
+        own_form = replace(form, layout=None, sheet=None, header=None, delimiter=None, query=None)
         drivers = read_rows(covariates_path, wanted, own_form, notes)
         rules = rules or dict.fromkeys(drivers.values, "size")
         if len(pd.unique(drivers.series.astype(np.int64) * len(drivers.dates) + drivers.date)) < len(drivers):

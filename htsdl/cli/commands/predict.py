@@ -1,6 +1,7 @@
 """`htsdl predict`."""
 
 import json
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +9,15 @@ from htsdl.cli.explaining import explaining_tables
 from htsdl.cli.job import Job, Outcome
 from htsdl.cli.summary import alerts_line, forecast_span, spans_line, what_was_read
 from htsdl.cli.summing import check_summed, summed_tables
+from htsdl.data.files.database import is_database
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
 from htsdl.pipeline.forecast import check_quantiles
 from htsdl.pipeline.parts import build
 from htsdl.pipeline.pipeline import load
 from htsdl.saving import store
+
+log = logging.getLogger(__name__)
 
 READING = "reading.json"
 """In a model's folder: the `data` keys with which its history was read."""
@@ -37,7 +41,12 @@ def run(job: Job) -> Outcome:
     if panel is None:
         raise HtsdlError(f"The model in {folder} was never fitted. Save it after calling fit.")
     if config["data"]["path"] is not None:
-        panel = job.read(_as_fitted(panel, folder))
+        reading = _as_fitted(panel, folder)
+        if not is_database(config["data"]["path"]):
+            reading.pop("query", None)
+        elif reading.get("query") and config["data"].get("query") is None:
+            log.info("Using the model's query (data.query): %s", reading["query"])
+        panel = job.read(reading)
     check_summed(job, panel, model.horizon)
     forecast = model.predict(panel, config["overrides"], config["smooth"])
     tables = summed_tables(job, forecast) | explaining_tables(job, forecast)

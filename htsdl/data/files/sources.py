@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import json
 import mmap
 import os
+import re
 from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
@@ -16,6 +16,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from htsdl.data.files.columns import from_series, plain
+from htsdl.data.files.credentials import masked
+from htsdl.data.files.database import is_database, read_database
 from htsdl.data.files.delimited import read_delimited
 from htsdl.data.files.unpack import ZIP, unpack
 from htsdl.data.files.workbook import read_workbook
@@ -33,7 +36,9 @@ _CELL_BYTES = 12
 
 def load_table(source: Any, form: Form, notes: Notes, wanted: Collection[str] | None = None) -> Table:
     """If every `wanted` column is there, the others may be left out."""
-    if isinstance(source, str | os.PathLike):
+    if is_database(source):
+        table = read_database(source, form.query, form.limits, notes)
+    elif isinstance(source, str | os.PathLike):
         table = _from_path(Path(os.path.expanduser(source)), form, notes, wanted)
     elif isinstance(source, pd.DataFrame | pd.Series):
         table = _from_pandas(
@@ -45,7 +50,7 @@ def load_table(source: Any, form: Form, notes: Notes, wanted: Collection[str] | 
         table = _from_arrow(pa.table(source), _FRAME, wanted)
     else:
         raise HtsdlError(
-            f"Cannot read a {type(source).__name__}. Give the path of a CSV, xlsx or Parquet file, "
+            f"Cannot read a {type(source).__name__}. Give the path of a CSV, xlsx or Parquet file, a database's URL, "
             "or a pandas, Polars or Arrow frame."
         )
     if not len(table):
@@ -65,7 +70,9 @@ def _from_path(path: Path, form: Form, notes: Notes, wanted: Collection[str] | N
     except FileNotFoundError:
         beside = sorted(os.listdir(path.parent)) if path.parent.is_dir() else []
         hint = choices(path.name, beside).partition("Choose from")[0]
-        raise HtsdlError(f"There is no file {str(path)!r}. {hint}Check the path.") from None
+        # A `Path` made of a URL has lost a slash.
+        shown = masked(re.sub(r"^(\w[\w+]+:/)(?=.*@)", r"\1/", str(path)))
+        raise HtsdlError(f"There is no file {shown!r}. {hint}Check the path.") from None
     except HtsdlError:
         raise
     except (OSError, ValueError) as error:
@@ -152,31 +159,7 @@ def _from_arrow(table: pa.Table, name: str, wanted: Collection[str] | None) -> T
         if not (table.field(k).name.startswith("__index_level_") and pa.types.is_integer(table.field(k).type))
     ]
     names = [table.field(k).name.strip(SPACES) for k in kept]
-    return Table(name, names, [_plain(table.column(k), table.field(k)) for k in kept])
-
-
-def _plain(column: pa.ChunkedArray, described: pa.Field | None = None) -> pa.ChunkedArray:
-    """The column in one of the few types that the rest of the reader knows."""
-    kind, metadata = column.type, (described.metadata if described else None) or {}
-    if getattr(kind, "extension_name", None) == "pandas.period":
-        return _from_series(column.to_pandas())
-    if metadata.get(b"ARROW:extension:name") == b"pandas.period":
-        freq = json.loads(metadata[b"ARROW:extension:metadata"])["freq"]
-        return _from_series(pd.Series(pd.PeriodIndex.from_ordinals(column.fill_null(-(2**63)).to_numpy(), freq=freq)))
-    if pa.types.is_dictionary(kind):
-        if is_text(kind) and not any(chunk.dictionary.null_count for chunk in column.chunks):
-            return column if kind.index_type == pa.int32() else column.cast(pa.dictionary(pa.int32(), kind.value_type))
-        return _plain(pa.chunked_array([chunk.dictionary_decode() for chunk in column.chunks], kind.value_type))
-    if (
-        pa.types.is_decimal(kind)
-        or pa.types.is_float16(kind)
-        or pa.types.is_string_view(kind)
-        or pa.types.is_null(kind)
-    ):
-        return column.cast(pa.float64() if pa.types.is_float16(kind) else pa.string())
-    if is_text(kind) or pa.types.is_primitive(kind):
-        return column
-    return _as_texts(cell.decode(errors="replace") if isinstance(cell, bytes) else cell for cell in column.to_pylist())
+    return Table(name, names, [plain(table.column(k), table.field(k)) for k in kept])
 
 
 def _from_pandas(frame: pd.DataFrame, wanted: Collection[str] | None) -> Table:
@@ -199,18 +182,4 @@ def _from_pandas(frame: pd.DataFrame, wanted: Collection[str] | None) -> Table:
         pd.Series(index.get_level_values(indexed[k])) if k < len(indexed) else frame.iloc[:, k - len(indexed)]
         for k in kept
     ]
-    return Table(_FRAME, [names[k] for k in kept], [_from_series(column) for column in columns], first=0)
-
-
-def _from_series(series: pd.Series) -> pa.ChunkedArray:
-    if isinstance(series.dtype, pd.PeriodDtype):
-        series = series.dt.start_time
-    try:
-        array = pa.array(series, from_pandas=True)
-    except (pa.ArrowException, OverflowError, TypeError, UnicodeError):
-        return _as_texts(series.astype(object).where(series.notna(), None))
-    return _plain(array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array]))
-
-
-def _as_texts(cells: Any) -> pa.ChunkedArray:
-    return pa.chunked_array([pa.array([cell_text(cell).encode(errors="replace") for cell in cells], pa.string())])
+    return Table(_FRAME, [names[k] for k in kept], [from_series(column) for column in columns], first=0)

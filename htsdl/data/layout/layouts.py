@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from htsdl.data.files.database import is_database
 from htsdl.data.files.sources import load_table
 from htsdl.data.layout import roles
 from htsdl.data.layout.ahead import last_observed
@@ -37,7 +38,7 @@ def read_rows(source: Any, request: Request, form: Form, notes: Notes) -> Rows:
     rows = _Reader(load_table(source, form, notes, wanted), request, form, notes).read()
     if not len(rows):
         raise HtsdlError(f"{rows.name} has no values. It needs rows of keys, dates and numbers.")
-    if wanted is not None and _may_have_drivers(rows, request):
+    if wanted is not None and _may_have_drivers(rows, request) and not is_database(source):
         # Columns that nobody asked for may be unreadable, and a stream cannot be read twice.
         with suppress(HtsdlError):
             rows = _Reader(load_table(source, form, notes), request, form, notes).read()

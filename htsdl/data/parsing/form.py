@@ -31,6 +31,7 @@ class Form:
     decimal: str | None = None
     date_format: str | None = None
     timezone: str | None = None
+    query: str | None = None
     missing: tuple[str, ...] = ()
     limits: Limits = field(default_factory=Limits)
 
@@ -54,6 +55,8 @@ class Form:
             check_choice("data.layout", self.layout, LAYOUTS)
         if self.decimal not in (None, ".", ","):
             raise HtsdlError(f"data.decimal must be point or comma, not {self.decimal!r}.")
+        if not isinstance(self.query, str | None):
+            raise HtsdlError(f"data.query must be a SELECT or a table's name, not {self.query!r}.")
         if self.header is not None:
             check_count("data.header", self.header, 1)
         if self.date_format is not None and not (isinstance(self.date_format, str) and "%" in self.date_format):

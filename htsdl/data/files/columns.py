@@ -1,0 +1,48 @@
+"""Typed columns, in the few types that the rest of the reader knows."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from htsdl.data.parsing.table import cell_text, is_text
+
+
+def plain(column: pa.ChunkedArray, described: pa.Field | None = None) -> pa.ChunkedArray:
+    kind, metadata = column.type, (described.metadata if described else None) or {}
+    if getattr(kind, "extension_name", None) == "pandas.period":
+        return from_series(column.to_pandas())
+    if metadata.get(b"ARROW:extension:name") == b"pandas.period":
+        freq = json.loads(metadata[b"ARROW:extension:metadata"])["freq"]
+        return from_series(pd.Series(pd.PeriodIndex.from_ordinals(column.fill_null(-(2**63)).to_numpy(), freq=freq)))
+    if pa.types.is_dictionary(kind):
+        if is_text(kind) and not any(chunk.dictionary.null_count for chunk in column.chunks):
+            return column if kind.index_type == pa.int32() else column.cast(pa.dictionary(pa.int32(), kind.value_type))
+        return plain(pa.chunked_array([chunk.dictionary_decode() for chunk in column.chunks], kind.value_type))
+    if (
+        pa.types.is_decimal(kind)
+        or pa.types.is_float16(kind)
+        or pa.types.is_string_view(kind)
+        or pa.types.is_null(kind)
+    ):
+        return column.cast(pa.float64() if pa.types.is_float16(kind) else pa.string())
+    if is_text(kind) or pa.types.is_primitive(kind):
+        return column
+    return as_texts(cell.decode(errors="replace") if isinstance(cell, bytes) else cell for cell in column.to_pylist())
+
+
+def from_series(series: pd.Series) -> pa.ChunkedArray:
+    if isinstance(series.dtype, pd.PeriodDtype):
+        series = series.dt.start_time
+    try:
+        array = pa.array(series, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError, UnicodeError):
+        return as_texts(series.astype(object).where(series.notna(), None))
+    return plain(array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array]))
+
+
+def as_texts(cells: Any) -> pa.ChunkedArray:
+    return pa.chunked_array([pa.array([cell_text(cell).encode(errors="replace") for cell in cells], pa.string())])
