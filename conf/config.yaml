@@ -31,7 +31,7 @@ report: true  # report.html, from forecast, backtest and cluster
 workdir: null  # OUT.work, for checkpoints and logs
 
 # forecast and predict
-overrides: null  # a table of keys, date, value and optionally sd
+overrides: null  # a table of keys, date, and any of value, sd, min, max and until
 smooth: null  # true lets an override bend earlier dates too
 summed: []  # such as [W, MS, 14], for forecast_W.csv and so on
 explain: false  # explanation.csv, with each mean split into its causes

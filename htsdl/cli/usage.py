@@ -22,7 +22,7 @@ KEYS = {
     "residuals": "residuals=FILE        their past errors, or y beside fitted values; data.path is the history",
     "horizon": "horizon=N             steps to forecast (one season)",
     "quantiles": "quantiles=[0.1,0.9]   the quantile columns ([0.1,0.5,0.9])",
-    "overrides": "overrides=FILE        keys, date and value that pin nodes; smooth=true bends earlier dates too",
+    "overrides": "overrides=FILE        keys, date, and value, min, max or until; smooth=true bends earlier dates too",
     "summed": "summed=[W,MS,14]      also write sums by week, month or so many steps, with their own quantiles",
     "explain": "explain=true          also write explanation.csv, with each mean split into its causes",
     "end_to_end": "end_to_end=crps       train the stages together, with forecaster=deepar or lstnet",

@@ -87,8 +87,19 @@ def read_nodes(
     rows = read_rows(source, request, options, notes)
     if hierarchy is None:
         hierarchy = _build(rows, parsed, request, options, notes)
-    by_path = rows.from_paths and request.whole_paths
-    node = _by_path(rows, hierarchy, options, complete) if by_path else _by_keys(rows.keys, hierarchy)
+    node = nodes_of(rows, hierarchy, rows.from_paths and request.whole_paths, options, complete)
+    options.limits.check_memory(9 * hierarchy.n_nodes * len(rows.dates) * len(rows.values), f"Reading {rows.name}")
+    rows = replace(rows, keys=hierarchy.nodes, series=node[rows.series])
+    grid = Grid.of(rows, np.arange(len(rows.dates)), len(rows.dates))
+    if grid.has_duplicates():
+        rows.refuse_duplicates("Give each node and date once.")
+    values = {name: torch.from_numpy(grid.fill(column, np.nan)) for name, column in rows.values.items()}
+    return NodeTable(hierarchy, rows.dates, values, tuple(notes), rows.name)
+
+
+def nodes_of(rows: Rows, hierarchy: Hierarchy, by_path: bool, form: Form, complete: bool) -> np.ndarray:
+    """The node of each of the series of `rows`. If `complete`, every node must be among them."""
+    node = _by_path(rows, hierarchy, form, complete) if by_path else _by_keys(rows.keys, hierarchy)
     if (unknown := np.flatnonzero(node < 0)).size:
         named = "; ".join(show_keys(rows.keys, series) for series in unknown[:5])
         doubt = "match several nodes or none" if (node == _AMBIGUOUS).any() else "the hierarchy lacks"
@@ -103,13 +114,7 @@ def read_nodes(
             f"{few(hierarchy.ids[missing[:5]], missing.size)}. Add their rows, with a key left empty where a node sums "
             "over it, or name only the levels that you have in data.structure."
         )
-    options.limits.check_memory(9 * hierarchy.n_nodes * len(rows.dates) * len(rows.values), f"Reading {rows.name}")
-    rows = replace(rows, keys=hierarchy.nodes, series=node[rows.series])
-    grid = Grid.of(rows, np.arange(len(rows.dates)), len(rows.dates))
-    if grid.has_duplicates():
-        rows.refuse_duplicates("Give each node and date once.")
-    values = {name: torch.from_numpy(grid.fill(column, np.nan)) for name, column in rows.values.items()}
-    return NodeTable(hierarchy, rows.dates, values, tuple(notes), rows.name)
+    return node
 
 
 def require_filled(table: NodeTable, values: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from torch import Tensor
 
 from htsdl.errors import HtsdlError, choices
-from htsdl.hierarchy import notations
+from htsdl.hierarchy import identities, notations
 from htsdl.hierarchy.formula import Structure
 from htsdl.hierarchy.sparse import SparseMap
 from htsdl.options import check_count
@@ -102,6 +102,21 @@ class Hierarchy:
         bounds = [*starts, n_upper, n_nodes] if n_upper else [0, n_nodes]
         levels = tuple(Level(f"level_{k}", ("node",), bounds[k], bounds[k + 1]) for k in range(len(bounds) - 1))
         return cls(summing, pd.DataFrame({"node": pd.Categorical(names)}), levels)
+
+    @classmethod
+    def from_constraints(cls, C: np.ndarray | Tensor | sp.spmatrix | pd.DataFrame) -> Hierarchy:
+        """From linear identities `C y = 0`, with any signs and weights. A data frame's columns name the nodes.
+
+        `C` is `[identity, node]`, and the nodes keep its order. Those that the later ones determine are the upper
+        nodes, so put a total or a balance before its parts.
+        """
+        summing, bottom, names = identities.solved(C)
+        order = np.concatenate([np.setdiff1d(np.arange(len(names)), bottom), bottom])
+        nodes = pd.DataFrame({"node": pd.Categorical(names)})
+        ordered = replace(Hierarchy.from_summing_matrix(summing[order]), nodes=nodes.iloc[order].reset_index(drop=True))
+        if (order == np.arange(len(order))).all():
+            return ordered
+        return Interleaved(summing, nodes, (Level("level_0", ("node",), 0, len(order)),), ordered=ordered, order=order)
 
     @classmethod
     def from_child_counts(cls, nodes: Sequence[int | Sequence[int]]) -> Hierarchy:
@@ -279,6 +294,25 @@ class Hierarchy:
     def __repr__(self) -> str:
         levels = ", ".join(f"{level.name}: {len(level):,}" for level in self.levels)
         return f"Hierarchy({self.n_nodes:,} nodes; {levels})"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Interleaved(Hierarchy):
+    """Identities whose bottom nodes are not the last. `ordered` is the same with its nodes in `order`, bottom last."""
+
+    ordered: Hierarchy
+    order: np.ndarray
+
+    @cached_property
+    def ids(self) -> np.ndarray:
+        return self.ordered.ids[np.argsort(self.order)]
+
+    @property
+    def n_upper(self) -> int:
+        raise HtsdlError(
+            "Only htsdl.reconcile takes identities whose bottom nodes are not the last. For anything else, put these "
+            f"columns of C first: {', '.join(self.ordered.ids[: min(self.ordered.n_upper, 10)])}."
+        )
 
 
 def _group(columns: list[pd.Categorical], n_rows: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,75 +1,67 @@
 """Scenarios: a forecast moved to meet a table of overrides."""
 
-import re
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from htsdl.data.calendar import show_date
-from htsdl.data.nodes import NodeTable, read_nodes
-from htsdl.data.notes import few
-from htsdl.data.panel import Panel
-from htsdl.data.parsing.table import fold
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.intervals.closures import all_closed, close, closed_above, under
 from htsdl.intervals.sampled import LEAST_SAMPLES, Sampled
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.parts import check_type
+from htsdl.pipeline.scenarios.bounding import as_bounds, bounded, marked, spreads
+from htsdl.pipeline.scenarios.reading import Overrides, read_overrides
+from htsdl.reconciliation.bounds.rows import Bounds
 from htsdl.reconciliation.kalman.held import floor_holding
 from htsdl.reconciliation.kalman.pins import Pins, Scenario
 from htsdl.reconciliation.kalman.reconciler import Kalman
 from htsdl.reconciliation.sampling.censoring import floored_to
 
-_DEVIATIONS = ("sd", "std", "deviation")
-_ONE_DEVIATION = (0.158655, 0.841345)
+__all__ = ["read_overrides", "scenario"]
+
+Draw = Callable[[int, str], torch.Tensor]
 
 
-def read_overrides(source: Any, panel: Panel, horizon: int) -> Pins:
-    """From a path or a data frame of keys (or `unique_id`), a date, a value, and optionally its `sd`."""
-    if isinstance(source, Pins):
-        return source
-    hierarchy = panel.hierarchy
-    table = read_nodes(source, hierarchy, complete=False)
-    value, deviation = _columns(table)
-    dates = [show_date(date) for date in panel.calendar.dates(panel.length, horizon)]
-    node, column = np.nonzero(~np.isnan(value) | ~np.isnan(deviation))
-    if not len(node):
-        raise HtsdlError(f"{table.name} holds no override. Give each row a value.")
-    step = panel.calendar.columns(table.dates[column]) - panel.length
-    value, deviation = value[node, column], np.nan_to_num(deviation[node, column], posinf=np.inf)
+def scenario(
+    forecast: Forecast, overrides: Overrides, reconciler: Any, smooth: bool | None, floor: bool, seed: int
+) -> Forecast:
+    """`forecast` corrected by `overrides`, with a column `moved` and a distribution that respects them.
 
-    def refuse(wrong: np.ndarray, fault: str, remedy: str) -> None:
-        if wrong.any():
-            rows = [f"{hierarchy.ids[n]} on {show_date(table.dates[c])}" for n, c in zip(node[wrong], column[wrong])]
-            named = "; ".join(rows[:5]) + (f" and {len(rows) - 5:,} more" if len(rows) > 5 else "")
-            raise HtsdlError(f"{table.name} has overrides {fault}: {named}. {remedy}")
-
-    refuse((step < 0) | (step >= horizon), "outside the horizon", f"Use dates from {dates[0]} to {dates[-1]}.")
-    refuse(~np.isfinite(value), "without a finite value", "Give one, or drop the row.")
-    refuse(~np.isfinite(deviation) | (deviation < 0), "whose sd is negative or infinite", "Leave it empty if firm.")
-    return Pins(node, step, value, deviation, dates)
-
-
-def scenario(forecast: Forecast, pins: Pins, reconciler: Any, smooth: bool | None, floor: bool, seed: int) -> Forecast:
-    """`forecast` corrected by `pins`, with a column `moved` and a distribution that respects them.
-
-    A Kalman `reconciler` lends its node types. Under any other, the pins act on the bottom series' own errors.
+    The pins act first, and then the bounds and the targets over time, which keep them. A Kalman `reconciler` lends its
+    node types. Under any other, overrides act on the bottom series' own errors.
     """
-    hierarchy = forecast.hierarchy
+    hierarchy, pins, mean = forecast.hierarchy, overrides.pins, forecast.mean
     rule = reconciler if isinstance(reconciler, Kalman) else Kalman(default="bottom_up")
     check_type("smooth", smooth, "bool | None")
     rule = rule if smooth is None else replace(rule, smooth=smooth)
-    spread = np.zeros(len(pins.node))
-    if pins.deviation.any():
-        low, high = forecast.quantiles(_ONE_DEVIATION)[pins.node, pins.step].cpu().numpy().T
-        spread = (high - low) / 2
-    floor, firm = floor or rule.nonnegative, pins.where(pins.deviation == 0)
-    covariance, closed = _still_closed(forecast, pins)
-    moved = Scenario(hierarchy, forecast.mean, covariance, pins, spread, rule, floor)
-    mean = moved.mean
+    floor, rows = floor or rule.nonnegative, as_bounds(hierarchy, overrides)
+    spread, (covariance, closed) = spreads(forecast, rows), _still_closed(forecast, pins, overrides.bounds)
+    pinned: Draw = forecast.sample
+    if len(pins.node):
+        moved = Scenario(hierarchy, mean, covariance, pins, spread[: len(pins.node)], rule, floor)
+        mean, pinned = _pinned(forecast, moved, pins.where(pins.deviation == 0), closed, floor, seed)
+    within = None
+    if len(overrides.bounds):
+        within = bounded(hierarchy, mean, covariance, closed, rows, spread, rule, floor)
+        mean = within.mean
+
+    def draw(count: int, kind: str) -> torch.Tensor:
+        paths = pinned(max(count, LEAST_SAMPLES) if floor else count, kind)
+        return (paths if within is None else within.sample(paths, seed))[:count]
+
+    columns = forecast.columns | {"moved": _change(hierarchy, forecast.mean, mean)}
+    return replace(forecast, mean=mean, distribution=Sampled(draw, mean.numel()), columns=columns)
+
+
+def _pinned(
+    forecast: Forecast, moved: Scenario, firm: Pins, closed: torch.Tensor | None, floor: bool, seed: int
+) -> tuple[torch.Tensor, Draw]:
+    """The mean and the paths that the pins give, with what is closed kept at zero."""
+    hierarchy, mean = forecast.hierarchy, moved.mean
     if closed is not None:
         mean, unmet = close(hierarchy, mean, closed, (firm.node, firm.step), floor)
         if unmet.any():
@@ -79,15 +71,13 @@ def scenario(forecast: Forecast, pins: Pins, reconciler: Any, smooth: bool | Non
             )
 
     def draw(count: int, kind: str) -> torch.Tensor:
-        paths = forecast.sample(max(count, LEAST_SAMPLES) if floor else count, kind)
+        paths = forecast.sample(count, kind)
         before, paths = paths.mean(0), moved.sample(paths, seed)
         if floor:
             _undo_lift(hierarchy, paths, mean, (paths.mean(0) - before).abs() > 1e-9 * before.abs(), firm)
-        paths = paths[:count]
         return paths if closed is None else close(hierarchy, paths, closed, (firm.node, firm.step), floor)[0]
 
-    columns = forecast.columns | {"moved": _change(hierarchy, forecast.mean, mean)}
-    return replace(forecast, mean=mean, distribution=Sampled(draw, mean.numel()), columns=columns)
+    return mean, draw
 
 
 def _undo_lift(
@@ -113,15 +103,17 @@ def _undo_lift(
             paths[:, pins.node, step] = targets
 
 
-def _still_closed(forecast: Forecast, pins: Pins) -> tuple[torch.Tensor, torch.Tensor | None]:
+def _still_closed(forecast: Forecast, pins: Pins, bounds: Bounds) -> tuple[torch.Tensor, torch.Tensor | None]:
     """The covariance across steps by which pins are shared out, and the cells that stay closed and take no share.
 
-    A pin on a closed cell opens all that lies under it, with errors of the size that they have when open.
+    A pin on a closed cell opens all that lies under it, with errors of the size that they have when open. So does a
+    bound that rules out zero for a sum of closed cells alone.
     """
     hierarchy, base = forecast.hierarchy, forecast.base
     if (closed := all_closed(hierarchy, base.closed)) is None:
         return base.step_covariance(), None
-    pinned = torch.zeros_like(closed)
+    all_shut = (closed.cpu().numpy()[bounds.node] | ~bounds.covers(closed.shape[1])).all(1)
+    pinned = marked(bounds.where(all_shut & ((bounds.low > 0) | (bounds.high < 0))), closed)
     pinned[pins.node[pins.value != 0], pins.step[pins.value != 0]] = True
     still = closed_above(hierarchy, closed[hierarchy.n_upper :] & ~under(hierarchy, pinned & closed))
     deviation = torch.where(closed, base.deviation.amax(1, keepdim=True), base.deviation)
@@ -132,16 +124,3 @@ def _change(hierarchy: Hierarchy, before: torch.Tensor, after: torch.Tensor) -> 
     """What is only rounding counts as no change."""
     size = hierarchy.aggregate(before[hierarchy.n_upper :].abs())
     return torch.where((after - before).abs() > 1e-12 * size, after - before, 0.0)
-
-
-def _columns(table: NodeTable) -> tuple[np.ndarray, np.ndarray]:
-    """The values and their standard deviations `[node, date]`. Rows copied from a forecast table serve as they are."""
-    deviations = [name for name in table.values if fold(name) in _DEVIATIONS]
-    values = [name for name in table.values if name not in deviations and not re.fullmatch(r"moved|q0\.\d+", name)]
-    if len(values) != 1 or len(deviations) > 1:
-        raise HtsdlError(
-            f"{table.name} has the columns of numbers {few(list(table.values))}. Overrides take one column of values, "
-            "and may have their standard deviations in a column called sd."
-        )
-    value = table.values[values[0]].numpy()
-    return value, table.values[deviations[0]].numpy() if deviations else np.full_like(value, np.nan)

@@ -59,18 +59,24 @@ class Periods:
         return _on_calendar(str(by), period, panel.calendar, panel.length, len(dates))
 
     def actuals(self, panel: Panel, notes: Notes) -> Tensor:
-        """`[node, period]`. Unobserved values are estimated, so that these add up too."""
-        first = panel.length - len(self.behind)
-        recent = panel.bottom[:, first:]
-        holes = recent.isnan() & (torch.arange(first, panel.length, device=recent.device) >= panel.start[:, None])
-        recent = recent.nan_to_num(0.0)
-        if (rows := holes.any(1)).any():
-            recent[rows] += estimate(panel.bottom[rows], panel.calendar.season)[:, first:] * holes[rows]
-            notes.warn(
-                f"The actuals from {show_date(self.dates[0])} on hold estimates for "
-                f"{counted(int(holes.sum()), 'unobserved value')}."
-            )
+        """`[node, period]`."""
+        recent = latest_actuals(panel, len(self.behind), notes)
         return panel.hierarchy.aggregate(recent @ recent.new_tensor(self.behind))
+
+
+def latest_actuals(panel: Panel, count: int, notes: Notes) -> Tensor:
+    """`[bottom, count]`. Unobserved values are estimated, so that their sums add up too."""
+    first = panel.length - count
+    recent = panel.bottom[:, first:]
+    holes = recent.isnan() & (torch.arange(first, panel.length, device=recent.device) >= panel.start[:, None])
+    recent = recent.nan_to_num(0.0)
+    if (rows := holes.any(1)).any():
+        recent[rows] += estimate(panel.bottom[rows], panel.calendar.season)[:, first:] * holes[rows]
+        notes.warn(
+            f"The actuals from {show_date(panel.dates[first])} on hold estimates for "
+            f"{counted(int(holes.sum()), 'unobserved value')}."
+        )
+    return recent
 
 
 def parse_period(by: Any) -> int | pd.DateOffset:

@@ -149,7 +149,8 @@ class Pipeline:
     def predict(self, panel: Panel | None = None, overrides: object = None, smooth: bool | None = None) -> Forecast:
         """Forecast from the end of the fitted panel, or of a newer one, without refitting.
 
-        `overrides` is a path or a data frame that pins nodes at dates. With `smooth` they bend earlier dates too.
+        `overrides` is a path or a data frame that pins or bounds nodes, at dates or summed over them. With `smooth`
+        they bend earlier dates too.
         """
         if overrides is not None:
             source = self._placed(self._fitted_panel() if panel is None else panel)

@@ -10,7 +10,7 @@ import pandas as pd
 from torch import Tensor
 
 from htsdl.errors import HtsdlError, choices
-from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.hierarchy.hierarchy import Hierarchy, Interleaved
 from htsdl.metrics.inputs import as_tensor, in_node_order, is_labelled
 from htsdl.reconciliation.protocol import Evidence, Reconciler
 
@@ -82,11 +82,22 @@ def reconcile(
         options["nonnegative"] = True
     if fixed is not None and len(indices := hierarchy.node_indices(fixed)):
         options["fixed"] = indices.tolist()
-    reconciliation = configured(method, options).prepare(hierarchy, evidence)
-    reconciled = reconciliation(values.double()).to(values.dtype).contiguous()
+    reconciled = _apply(configured(method, options), hierarchy, evidence, values.double()).to(values.dtype).contiguous()
     if is_labelled(ordered):
         return pd.DataFrame(reconciled.numpy(), ordered.index, ordered.columns)
     return reconciled if isinstance(base, Tensor) else reconciled.numpy()
+
+
+def _apply(reconciler: Reconciler, hierarchy: Hierarchy, evidence: Evidence, base: Tensor) -> Tensor:
+    if not isinstance(hierarchy, Interleaved):
+        return reconciler.prepare(hierarchy, evidence)(base)
+    order = hierarchy.order
+    parts = {name: each[order] for name, each in vars(evidence).items() if each is not None}
+    if "covariance" in parts:
+        parts["covariance"] = parts["covariance"][:, order]
+    if len(fixed := getattr(reconciler, "fixed", ())):
+        reconciler = configured(reconciler, {"fixed": hierarchy.ids[hierarchy.node_indices(fixed)].tolist()})
+    return reconciler.prepare(hierarchy.ordered, Evidence(**parts))(base[..., order, :])[..., np.argsort(order), :]
 
 
 def configured(method: str | Reconciler, options: dict[str, Any]) -> Reconciler:

@@ -36,6 +36,8 @@ _CELL_BYTES = 12
 
 def load_table(source: Any, form: Form, notes: Notes, wanted: Collection[str] | None = None) -> Table:
     """If every `wanted` column is there, the others may be left out."""
+    if isinstance(source, Table):
+        return source
     if is_database(source):
         table = read_database(source, form.query, form.limits, notes)
     elif isinstance(source, str | os.PathLike):

@@ -66,8 +66,8 @@ def floor_holding(
 
 def _push(sums: SparseMap, start: Tensor, weight: Tensor, lower: Tensor, targets: Tensor) -> tuple[Tensor, bool]:
     """The weight * S' m for which S max(start + weight * S' m, lower) = targets, by Newton's method on the dual."""
-    size = torch.maximum(sums(start.abs()), targets.abs()).clamp(min=1e-300)
-    push = torch.zeros_like(start)
+    size = torch.maximum(SparseMap(abs(sums.matrix))(start.abs()), targets.abs()).clamp(min=1e-300)
+    push, squares = torch.zeros_like(start), SparseMap(sums.matrix.power(2))
 
     def shortfall(push: Tensor, columns: Tensor) -> Tensor:
         return targets[:, columns] - sums(torch.maximum(start[:, columns] + push, lower))
@@ -81,7 +81,7 @@ def _push(sums: SparseMap, start: Tensor, weight: Tensor, lower: Tensor, targets
             return push, True
         now = push[:, columns]
         free = weight * (start[:, columns] + now >= lower).double().clamp(min=1e-12)
-        unit = sums(free).rsqrt()
+        unit = squares(free).rsqrt()
 
         def curvature(x: Tensor, unit: Tensor = unit, free: Tensor = free) -> Tensor:
             return unit * sums(free * sums.transpose(unit * x))

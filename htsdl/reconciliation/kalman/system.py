@@ -152,7 +152,7 @@ class KalmanSystem:
         gram.diagonal(dim1=1, dim2=2).fill_(1.0)
         if not len(self._row):
             return gram
-        first, second, weights = _products(matrix, self._left.cpu().numpy(), self._right.cpu().numpy())
+        first, second, weights = linked_rows(matrix, self._left.cpu().numpy(), self._right.cpu().numpy())
         terms = SparseMap(weights)(self._covariance.flatten(1)).unflatten(1, (self.horizon, self.horizon))
         index = self._row.new_full((matrix.shape[0], self.horizon), -1)
         index[self._row, self._step] = torch.arange(len(self._row), device=self.device)
@@ -215,7 +215,9 @@ def _entries(
     return torch.cat(left), torch.cat(right), torch.cat([covariance, *crossing]) if crossing else covariance
 
 
-def _products(matrix: sp.csc_matrix, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray, sp.spmatrix]:
+def linked_rows(
+    matrix: sp.csc_matrix, left: np.ndarray, right: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, sp.spmatrix]:
     """The pairs of rows (i, j) that W links, and the sparse `[pair, entry]` of A[i, left] A[j, right]."""
     counts = np.diff(matrix.indptr).astype(np.int64)
     sizes = counts[left] * counts[right]

@@ -134,8 +134,9 @@ class Projection:
         """Raise unless the fixed nodes have kept their base forecasts, up to rounding in the sums beneath them."""
         if not len(self.fixed):
             return
-        size = self.hierarchy.aggregate((base.abs() + reconciled.abs()).detach()[..., self.hierarchy.n_upper :, :])
-        tolerance = max(1e-7, 8 * torch.finfo(base.dtype).eps) * size[..., self.fixed, :]
+        bottom = (base.abs() + reconciled.abs()).detach()[..., self.hierarchy.n_upper :, :]
+        size = SparseMap(abs(self.hierarchy.summing_matrix[self.fixed]))(bottom)
+        tolerance = max(1e-7, 8 * torch.finfo(base.dtype).eps) * size
         moved = ~((reconciled - base)[..., self.fixed, :].abs() <= tolerance)
         if moved.any():
             names = self.hierarchy.ids[self.fixed[moved.movedim(-2, 0).flatten(1).any(1).cpu().numpy()]]

@@ -1,0 +1,1 @@
+"""Forecasts that are moved to meet a planner's overrides."""

@@ -1,0 +1,1 @@
+"""Bounds and targets on nodes, and on their sums over time."""
