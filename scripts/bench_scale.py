@@ -1,11 +1,13 @@
 """Time and peak memory of whole `htsdl forecast` runs, from a Parquet file to the written results.
 
     python scripts/bench_scale.py production [--businesses 18568] [--sample 25]
+    python scripts/bench_scale.py m5 [--items 3049] [--sample 200]
     python scripts/bench_scale.py file PATH STRUCTURE HORIZON
     python scripts/bench_scale.py growth
 
 `production` simulates the ledgers of Han et al. with a further year, which is held out. The peer runs on a random
 sample of the businesses; its time is scaled up by the number of nodes, and both sides are scored on that sample.
+`m5` has the shape of the M5 competition, with simulated sales and prices; the peer runs on a random sample of nodes.
 `growth` multiplies the number of series by ten, and then their length.
 """
 
@@ -27,6 +29,9 @@ import pandas as pd
 import peer
 
 HORIZON = 12
+M5_STRUCTURE, M5_DAYS, M5_HORIZON = "state/store*category/department/item", 1941, 28
+M5_STORES = {"CA": 4, "TX": 3, "WI": 3}
+M5_ITEMS = {"FOODS": (216, 398, 823), "HOBBIES": (416, 149), "HOUSEHOLD": (532, 515)}
 
 
 def apart(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -92,6 +97,56 @@ def production(folder: Path, arguments: argparse.Namespace) -> None:
         print("{:12} RMSSE {:.4f}  WAPE {:.4f}".format(name, *scores(history, actual, torch.from_numpy(mean))))
 
 
+def write_m5(path: Path, items: int) -> None:
+    """Sparse counts with a week, a year, a drifting level and weekly discounts. Half of the series start late."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    rng, dates = np.random.default_rng(0), pd.date_range("2011-01-29", periods=M5_DAYS + M5_HORIZON)
+    departments = [f"{name}_{k + 1}" for name, sizes in M5_ITEMS.items() for k, n in enumerate(sizes) for _ in range(n)]
+    department = np.array(departments)[np.linspace(0, len(departments) - 1, items).astype(int)]
+    keys = {"category": [each[:-2] for each in department], "department": department}
+    keys["item"] = [f"{each}_{k:04}" for k, each in enumerate(department)]
+    day, weeks = np.arange(len(dates)), len(dates) // 7 + 1
+    size, usual, elasticity = (rng.lognormal(*each, (items, 1)) for each in ((-0.4, 1.2), (1.2, 0.8), (0, 0.4)))
+    year = np.sin(2 * np.pi * (day / 365.25 + rng.random((items, 1))))
+    season = np.exp(0.3 * (dates.dayofweek >= 5) + 0.3 * rng.random((items, 1)) * year)
+    launch = rng.integers(-1500, 1500, (items, 1))
+
+    def store(state: str, number: int) -> pa.Table:
+        discount = np.where(rng.random((items, weeks)) < 0.06, rng.uniform(0.6, 0.95, (items, weeks)), 1)[:, day // 7]
+        drift = np.exp(rng.normal(0, 0.03, (items, weeks)).cumsum(1))[:, day // 7]
+        rate = size * rng.lognormal(0, 0.4, (items, 1)) * season * drift * discount**-elasticity
+        sales = np.where(day < M5_DAYS, rng.poisson(rate * rng.gamma(3, 1 / 3, rate.shape)), np.nan)
+        row, column = np.nonzero(day >= launch + rng.integers(0, 30, (items, 1)))
+        named = {"state": [state] * items, "store": [f"{state}_{number}"] * items, **keys}
+        columns = {name: pa.array(each).dictionary_encode().take(row) for name, each in named.items()}
+        price = (usual * discount).round(2)
+        return pa.table({**columns, "ds": dates[column], "y": sales[row, column], "price": price[row, column]})
+
+    pq.write_table(pa.concat_tables(store(state, k + 1) for state, n in M5_STORES.items() for k in range(n)), path)
+
+
+def sample_of_m5(path: Path, count: int) -> tuple[np.ndarray, int]:
+    import htsdl
+
+    values = htsdl.read(path, M5_STRUCTURE, "ds", "y", covariates=["price"]).values.numpy()
+    return values[np.random.default_rng(0).choice(len(values), count, replace=False)], len(values)
+
+
+def m5(folder: Path, arguments: argparse.Namespace) -> None:
+    path = folder / "sales.parquet"
+    apart(write_m5, path, arguments.items)
+    keys = f"data.structure={M5_STRUCTURE}", "data.covariates=[price]", f"horizon={M5_HORIZON}"
+    seconds, memory = run_command(path, folder / "out", *keys)
+    sample, nodes = apart(sample_of_m5, path, arguments.sample)
+    print(f"htsdl: {nodes:,} nodes in {seconds:.0f} s and {memory:.2f} GB")
+    peer_seconds = peer.auto_ets(sample, 7, M5_HORIZON)[2]
+    estimate = peer_seconds * nodes / len(sample)
+    print(f"peer: {len(sample):,} nodes in {peer_seconds:.0f} s, so about {estimate:,.0f} s for all")
+    print(f"speed-up: {estimate / seconds:.0f}")
+
+
 def measure_shape(series: int, length: int) -> tuple[float, float]:
     """Seconds and peak gigabytes above the warmed-up interpreter's, from a frame of daily counts to a table."""
     import htsdl
@@ -123,6 +178,9 @@ def main() -> None:
     ledgers = parts.add_parser("production")
     ledgers.add_argument("--businesses", type=int, default=18_568)
     ledgers.add_argument("--sample", type=int, default=25)
+    retail = parts.add_parser("m5")
+    retail.add_argument("--items", type=int, default=3049)
+    retail.add_argument("--sample", type=int, default=200)
     one_file = parts.add_parser("file")
     for name in ("path", "structure", "horizon"):
         one_file.add_argument(name)
@@ -133,6 +191,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         if arguments.part == "production":
             production(Path(folder), arguments)
+        elif arguments.part == "m5":
+            m5(Path(folder), arguments)
         elif arguments.part == "file":
             keys = f"data.structure={arguments.structure}", f"horizon={arguments.horizon}", *arguments.keys
             print(
