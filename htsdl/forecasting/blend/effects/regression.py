@@ -43,6 +43,7 @@ class Regression:
     minor: float = 0.15
     major: float = 3.0
     level_days: int = 56
+    steady_sales: float = 3.0
     memory_years: float = 4.0
     variance_power: float = 1.25
     least_factor: float = 0.02
@@ -107,7 +108,10 @@ class _Fit:
         self.weighted, self.width = self.values * self.weights, settings.width(history)
         self.factor, self.coefficients = self.seen.clone(), dict[str, Tensor]()
         self.sums: dict[str, Tensor] = {}
-        self.local_sum = centred_sum(self.values, self.width).clamp_(min=0)
+        # A slow mover's few sales in a window say little of its level, so its overall mean counts for some more.
+        sold = (self.values > 0).sum(1, keepdim=True) / self.seen.sum(1, keepdim=True).clamp(min=1)
+        self.steady = settings.steady_sales * (1 - sold).square() / sold.clamp(min=1e-3)
+        self.local_sum = centred_sum(self.values, self.width).clamp_(min=0).add_(self.steady)
         self.groups: list[Group] = []
         self.half = torch.as_tensor(history.clock.half[: history.length], device=self.values.device)
         self.seasonal = 0.0
@@ -115,7 +119,7 @@ class _Fit:
 
     def refresh(self, noise: bool) -> None:
         """The level given the factors, and the size, persistence and correlation of the errors."""
-        self.level = self.local_sum / centred_sum(self.factor, self.width).clamp_(min=1e-6)
+        self.level = self.local_sum / centred_sum(self.factor, self.width).add_(self.steady + 1e-6)
         if not noise:
             return
         mean = self.level * self.factor

@@ -177,7 +177,7 @@ def _tally(
     chance, latest, previous = np.empty(n_series), np.empty(count, np.int64), np.empty(count, np.int64)
     for i in range(n_series):
         code, silent_until, ignored = codes[i if len(codes) > 1 else 0], 0, False
-        latest[:], previous[:] = 0, -2
+        latest[:], previous[:], other = 0, -2, 0.5
         for t in range(length):
             value, kind = values[i, t], code[t]
             if value == 0:
@@ -186,6 +186,7 @@ def _tally(
                     while silent_until < length and not abs(values[i, silent_until]) > 0:
                         silent_until += 1
                     ignored = silent_until - t > longest
+                    other += min(silent_until - t, 3 * longest) if ignored and t else 0
                 if not ignored:
                     runs[i, kind] += previous[kind] < 0 or (previous[kind] < t - 1 and code[t - 1] != kind)
                     zeros[i, kind] += 1
@@ -194,7 +195,7 @@ def _tally(
             elif value == value:
                 sold[i, kind] += 1
                 since[i, kind], runs[i, kind], latest[kind], previous[kind] = t + 1, 0, 0, -2
-        other, total = 0.5, 1.0
+        total = other + 0.5
         for kind in range(count):
             kept = zeros[i, kind] - (latest[kind] if kind > 0 and runs[i, kind] >= least else 0)
             other, total = other + kept, total + kept + sold[i, kind]
