@@ -79,6 +79,7 @@ CLASSES = {
     "silences": "htsdl.forecasting.blend.events.silences.Silences",
     "outliers": "htsdl.forecasting.blend.events.outliers.Outliers",
     "shifts": "htsdl.forecasting.blend.events.shifts.Shifts",
+    "bias": "htsdl.forecasting.blend.bias.Bias",
     "seasons": "htsdl.forecasting.blend.seasons.profiles.Seasons",
     "cycles": "htsdl.forecasting.blend.seasons.cycles.Cycles",
     "smoothing": "htsdl.forecasting.blend.members.smoothing.Smoothing",

@@ -32,7 +32,13 @@ class Bias:
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
 def _shortfall(
-    values: np.ndarray, fitted: np.ndarray, ordinary: float, largest: float, steps: float, memory: float, unbiased: float
+    values: np.ndarray,
+    fitted: np.ndarray,
+    ordinary: float,
+    largest: float,
+    steps: float,
+    memory: float,
+    unbiased: float,
 ) -> np.ndarray:
     found, errors, decay = np.zeros(len(values)), np.empty(values.shape[1]), np.exp(-1 / memory)
     for i in range(len(values)):

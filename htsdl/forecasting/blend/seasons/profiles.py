@@ -25,12 +25,15 @@ from htsdl.runtime.kernels import compiled
 class Seasons:
     """The regression borrows `borrowed` observations from its prior, and `ridge` more for its default weights.
 
-    By default the main season takes `expected` of the slow and medium profiles, and longer cycles nothing. Errors
-    beyond `huber` typical ones count linearly, and stop counting over `memory` cycles of at least twelve steps.
+    A pattern that explains no more than `chance` times what noise would takes the weights of `swamped` observations of
+    the prior instead. By default the main season takes `expected` of the slow and medium profiles, and longer cycles
+    nothing. Errors beyond `huber` typical ones count linearly, and fade over `memory` cycles of at least twelve steps.
     """
 
     cycles: Cycles = field(default_factory=Cycles)
     borrowed: float = 36.0
+    chance: float = 1.5
+    swamped: float = 200.0
     ridge: float = 2.0
     expected: float = 0.8
     huber: float = 2.0
@@ -64,7 +67,12 @@ class Seasons:
         strength = 1 + moments[:, 0, 0] / count.clamp(min=TINY)
         # A longer history can bring in a cycle that the fit never saw.
         prior = priors.of(cycle.name, moments / strength[:, None, None], count, optional=True) if priors else None
-        return solve(moments, prior, self.borrowed * strength, (self.ridge, 0.0), default)
+        own = solve(moments, prior, self.borrowed * strength, (self.ridge, 0.0), default)
+        if prior is None:
+            return own
+        common = solve(0 * moments, prior, self.swamped * strength, (self.ridge, 0.0), default)
+        explained = (own[:, :, None] * moments[..., :-1] * own[:, None]).sum((1, 2))[:, None]
+        return torch.lerp(own, common, (self.chance * len(default) / (explained + TINY)).clamp(max=1))
 
     def _moments(self, ratio: "_Ratio", profiles: Tensor, recent: Tensor) -> tuple[Tensor, Tensor]:
         """Robust normal equations of the departures on the `profiles` times the trend, and their count."""
