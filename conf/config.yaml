@@ -1,6 +1,6 @@
 defaults:
   - _self_
-  - clusterer: multilevel
+  - clusterer: anchored
   - forecaster: blend
   - adapter: finetune
   - reconciler: mint_robust

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 import htsdl
+from htsdl.clustering.anchored import Anchored
 from htsdl.clustering.differentiable import Differentiable
 from htsdl.clustering.multilevel import Multilevel
 from htsdl.data.panel import Panel
@@ -79,9 +80,9 @@ def levels(options: argparse.Namespace) -> None:
         for members, lengths in ((550, (24, 120)), (5500, (24, 120)), (550, (240, 1200))):
             name = f"arma, {4 * members:,} hierarchies of up to {lengths[1]:,} steps"
             panels[name] = lambda members=members, lengths=lengths: simulate_arma(4, 4, members, lengths)
-    Multilevel().fit(simulate_arma(), Runtime())
+    Anchored().fit(simulate_arma(), Runtime())
     for name, make in panels.items():
-        panel, clusterer = make(), Multilevel()
+        panel, clusterer = make(), Anchored()
         nodes = len(panel.values)
         clustering, clock, cpu = timed(clusterer.fit, panel, Runtime())
         counts, assign = [level.memberships.shape[1] for level in clustering if level], timed(clusterer.assign, panel)

@@ -42,7 +42,7 @@ class Shuffled:
 
     def fit(self, panel: Panel, runtime: Runtime) -> Clustering:
         generator, levels = torch.Generator().manual_seed(runtime.seed), []
-        for clusters in build("clusterer", "multilevel").fit(panel, runtime):
+        for clusters in build("clusterer", "anchored").fit(panel, runtime):
             order = clusters and torch.randperm(len(clusters.labels), generator=generator)
             levels.append(
                 clusters and replace(clusters, labels=clusters.labels[order], memberships=clusters.memberships[order])

@@ -6,6 +6,6 @@ study:
   seeds: 10
   members: 30
   lengths: [80, 300]
-  methods: [dtcr, levelwise, concat, hts_cluster]
+  methods: [dtcr, levelwise, concat, hts_cluster, anchored]
   dtcr_hidden: [16, 8, 8]
   dtcr_steps: 40

@@ -27,12 +27,13 @@ class Concat(Levelwise):
         super().__post_init__()
         check_count("clusterer.max_children", self.max_children, 1)
 
-    def _fit_level(self, nodes: Nodes, rng: np.random.Generator, runtime: Runtime) -> None:
+    def _fit_level(self, nodes: Nodes, rng: np.random.Generator, runtime: Runtime) -> Tensor | None:
         if nodes.child is None:
             return super()._fit_level(nodes, rng, runtime)
         rows = self._sample(nodes, rng)
         partition = self._partition(self._series_space(self._joined(nodes, nodes.child)[rows]), rng, nodes.level)
         self._keep(nodes, rows, partition.labels, partition)
+        return None
 
     def _label(self, nodes: Nodes) -> Tensor:
         if nodes.child is None or self.centres_[nodes.level] is None:

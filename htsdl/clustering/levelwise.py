@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from htsdl.clustering.protocol import Clustering, LevelClusters
-from htsdl.clustering.solvers.lloyd import Partition, Space, nearest, refine, seed_centres
+from htsdl.clustering.solvers.lloyd import Partition, Space, descend, nearest, seed_partition
 from htsdl.clustering.solvers.membership import memberships
 from htsdl.clustering.solvers.pruning import prune
 from htsdl.clustering.solvers.series import Divergence, Series
@@ -150,14 +150,17 @@ class Levelwise:
     def _fit(self, levels: list[Nodes], runtime: Runtime) -> None:
         for nodes in track(levels, "Clustering"):
             start = time.process_time()
-            self._fit_level(nodes, np.random.default_rng([runtime.seed % 2**64, nodes.level]), runtime)
-            nodes.divergences = self._divergences(nodes, self._shards)
+            known = self._fit_level(nodes, np.random.default_rng([runtime.seed % 2**64, nodes.level]), runtime)
+            nodes.divergences = self._divergences(nodes, self._shards) if known is None else known
             nodes.labels = self._label(nodes)
             self._seconds[nodes.level] = time.process_time() - start
 
-    def _fit_level(self, nodes: Nodes, rng: np.random.Generator, runtime: Runtime) -> None:
-        partition = self._partition(self._series_space(nodes.series[self._sample(nodes, rng)]), rng, nodes.level)
+    def _fit_level(self, nodes: Nodes, rng: np.random.Generator, runtime: Runtime) -> Tensor | None:
+        """Learn a level's clusters, and return every node's divergences from them if those came with the fit."""
+        rows = self._sample(nodes, rng)
+        partition = self._partition(self._series_space(nodes.series[rows]), rng, nodes.level)
         self.barycenters_[nodes.level], self.objective_[nodes.level] = partition.centres, partition.objective
+        return partition.distances if len(rows) == len(nodes.series) else None
 
     def _label(self, nodes: Nodes) -> Tensor:
         return nearest(nodes.divergences)
@@ -168,7 +171,9 @@ class Levelwise:
         self.barycenters_[nodes.level] = self._series_space(nodes.series[rows]).means(labels, len(partition.centres))
 
     def _partition(self, space: Space, rng: np.random.Generator, level: int) -> Partition:
-        return self._pruned(space, refine(space, seed_centres(space, self._count(space), rng), self.max_iter, self.tol))
+        return self._pruned(
+            space, descend(space, seed_partition(space, self._count(space), rng), self.max_iter, self.tol)
+        )
 
     def _count(self, space: Space) -> int:
         generous = min(self.max_clusters, round(float(space.weights.sum()) ** 0.5))

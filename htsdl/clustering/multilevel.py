@@ -42,13 +42,14 @@ class Multilevel(Levelwise):
         super()._lay_out(panel)
         self.solver_ = settled(self.transport)
 
-    def _fit_level(self, nodes: Nodes, rng: np.random.Generator, runtime: Runtime) -> None:
+    def _fit_level(self, nodes: Nodes, rng: np.random.Generator, runtime: Runtime) -> Tensor | None:
         if nodes.child is None:
             return super()._fit_level(nodes, rng, runtime)
         rows = self._sample(nodes, rng)
         space = self._measure_space(nodes, nodes.child, rows)
         partition = self._partition(space, rng, nodes.level)
         self._keep(nodes, rows, partition.labels[space.points], partition)
+        return None
 
     def _label(self, nodes: Nodes) -> Tensor:
         if nodes.child is None or self.centres_[nodes.level] is None:

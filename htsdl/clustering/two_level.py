@@ -33,7 +33,7 @@ class TwoLevel(Multilevel):
         super().__post_init__()
         check_number("clusterer.margin", self.margin, 0, inclusive=True)
 
-    def _fit_level(self, nodes: Nodes, rng: np.random.Generator, runtime: Runtime) -> None:
+    def _fit_level(self, nodes: Nodes, rng: np.random.Generator, runtime: Runtime) -> Tensor | None:
         if (child := self._bottom_of(nodes)) is None:
             return super()._fit_level(nodes, rng, runtime)
         rows, child_rows = self._sample(nodes, rng), self._sample(child, rng)
@@ -60,6 +60,7 @@ class TwoLevel(Multilevel):
         used, labels = labels[rows].unique(return_inverse=True)
         kept = Partition(centres[used], labels, start.distances, (*start.objective, tuple(objective)))
         self._keep(nodes, rows, labels, kept)
+        return None
 
     def _label(self, nodes: Nodes) -> Tensor:
         if (child := self._bottom_of(nodes)) is None or self.centres_[nodes.level] is None:

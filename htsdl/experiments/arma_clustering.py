@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from htsdl.clustering.anchored import Anchored
 from htsdl.clustering.concat import Concat
 from htsdl.clustering.dtcr import DTCR
 from htsdl.clustering.levelwise import Levelwise
@@ -20,7 +21,7 @@ from htsdl.options import check_choice, check_count
 from htsdl.progress import track
 from htsdl.runtime.settings import Runtime
 
-METHODS = ("dtcr", "levelwise", "concat", "hts_cluster")
+METHODS = ("dtcr", "levelwise", "concat", "hts_cluster", "anchored")
 _CLUSTERS = 4
 
 # NMI, AMI and ARI on the simulated data, for each level from the top, by the number of levels.
@@ -51,7 +52,7 @@ class ArmaClustering:
 
     Each of `seeds` runs simulates four clusters of `members` hierarchies with two or four `levels`. Every method is
     told k, and sees whole, unscaled series without a band. `hts_cluster` is `two_level` on two levels and `multilevel`
-    on four. Without `scores`, only the times are given.
+    on four, and `anchored` is not in the paper. Without `scores`, only the times are given.
     """
 
     levels: int = 2
@@ -59,7 +60,7 @@ class ArmaClustering:
     members: int = 30
     lengths: Sequence[int] = (80, 300)
     spacing: float = SPACING
-    methods: Sequence[str] = METHODS
+    methods: Sequence[str] = METHODS[:4]
     dtcr_hidden: Sequence[int] = (16, 8, 8)
     dtcr_steps: int = 40
     scores: bool = True
@@ -99,7 +100,7 @@ class ArmaClustering:
         if method == "dtcr":
             return DTCR(**options, hidden=tuple(self.dtcr_hidden), steps=self.dtcr_steps, batch_size=32)
         kinds = {"levelwise": Levelwise, "concat": Concat, "hts_cluster": TwoLevel if self.levels == 2 else Multilevel}
-        return kinds[method](**options)
+        return (kinds | {"anchored": Anchored})[method](**options)
 
     def _agreement(self, runs: pd.DataFrame) -> pd.DataFrame:
         rows = []
@@ -107,7 +108,8 @@ class ArmaClustering:
             for method in self.methods:
                 own = runs[(runs["level"] == level) & (runs["method"] == method)]
                 row = {"level": level, "method": method}
-                for name, paper in zip(SCORES, PAPER[self.levels][method][level - 1]):
+                published = PAPER[self.levels].get(method, [(np.nan,) * 3] * self.levels)
+                for name, paper in zip(SCORES, published[level - 1]):
                     row |= {name: own[name].mean(), f"{name}_sd": own[name].std(), f"paper_{name}": paper}
                 rows.append(row)
         return pd.DataFrame(rows)
@@ -116,6 +118,6 @@ class ArmaClustering:
         """`relative` is against the fastest method. A network's training counts in the total alone."""
         table = runs.pivot_table("seconds", "method", "level").add_prefix("level_").rename_axis(columns=None)
         table = table.assign(total=runs.groupby("method")["total"].mean()).loc[list(self.methods)]
-        paper = pd.Series(PAPER_TIME[self.levels])[table.index]
+        paper = pd.Series(PAPER_TIME[self.levels]).reindex(table.index)
         relative = {"relative": table["total"] / table["total"].min(), "paper_relative": paper / paper.min()}
         return table.assign(**relative).reset_index()

@@ -24,6 +24,7 @@ from htsdl.data.panel import Panel
 from htsdl.data.simulated.arma import simulate_arma
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.neural.forecaster import NeuralForecaster
+from htsdl.forecasting.validation import Validation
 from htsdl.metrics.point import mase
 from htsdl.options import check_choice, check_count
 from htsdl.pipeline.parts import build
@@ -198,7 +199,9 @@ def _mase(panel: Panel, origins: list[int], forecasts: torch.Tensor) -> list[flo
 
 
 def _base_mean(pipeline: Pipeline, history: Panel) -> torch.Tensor:
-    means = cluster_means(history, pipeline.clusterer.assign(history), 1, pipeline.adapter.barycenters)
+    # Nothing is learned here, so no stage needs forecasts from earlier origins.
+    clustering, unvalidated = pipeline.clusterer.assign(history), Validation(count=0)
+    means = cluster_means(history, clustering, 1, pipeline.adapter.barycenters, unvalidated)
     return pipeline.adapter.adapt(means, pipeline.forecaster.predict(means.series, 1)).mean
 
 

@@ -72,7 +72,7 @@ class Pipeline:
     """
 
     horizon: int
-    clusterer: Part[Clusterer] = Part(_STAGE, "multilevel")
+    clusterer: Part[Clusterer] = Part(_STAGE, "anchored")
     forecaster: Part[Forecaster] = Part(_STAGE, "blend")
     adapter: Part[Adapter] = Part(_STAGE, "finetune")
     reconciler: Part[Reconciler] = Part(_STAGE, "mint_robust")

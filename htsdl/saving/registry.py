@@ -26,6 +26,7 @@ CLASSES = {
     "trainer": "htsdl.runtime.settings.Trainer",
     "logger": "htsdl.runtime.settings.Logger",
     # clustering
+    "anchored": "htsdl.clustering.anchored.Anchored",
     "concat": "htsdl.clustering.concat.Concat",
     "differentiable": "htsdl.clustering.differentiable.Differentiable",
     "dtcr": "htsdl.clustering.dtcr.DTCR",
@@ -34,6 +35,7 @@ CLASSES = {
     "multilevel": "htsdl.clustering.multilevel.Multilevel",
     "unclustered": "htsdl.clustering.unclustered.Unclustered",
     "clipping": "htsdl.clustering.solvers.window.Clipping",
+    "youth": "htsdl.clustering.solvers.young.Youth",
     "sinkhorn": "htsdl.clustering.solvers.transport.Sinkhorn",
     # forecasting
     "ets_grid": "htsdl.forecasting.ets.Grid",

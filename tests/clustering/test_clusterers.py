@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from htsdl import HtsdlError
+from htsdl.clustering.anchored import Anchored
 from htsdl.clustering.concat import Concat, concatenate
 from htsdl.clustering.differentiable import Differentiable
 from htsdl.clustering.dtcr import DTCR
@@ -24,6 +25,7 @@ from htsdl.runtime.settings import Runtime
 from htsdl.saving import store
 
 KINDS = {
+    "anchored": Anchored,
     "levelwise": Levelwise,
     "multilevel": Multilevel,
     "two_level": TwoLevel,
@@ -32,7 +34,7 @@ KINDS = {
     "dtcr": DTCR,
 }
 QUICK = {"differentiable": {"steps": 2}, "dtcr": {"steps": 3, "hidden": (8, 4)}}
-EXACT = ["levelwise", "multilevel", "two_level", "concat"]
+EXACT = ["anchored", "levelwise", "multilevel", "two_level", "concat"]
 
 
 def make(name, **options):
@@ -177,7 +179,9 @@ def test_small_clusters_are_removed(planted):
     assert sizes[0] == 2 and sizes[1] > 40
 
 
-@pytest.mark.parametrize(("name", "sees"), [("multilevel", True), ("concat", True), ("levelwise", False)])
+@pytest.mark.parametrize(
+    ("name", "sees"), [("anchored", True), ("multilevel", True), ("concat", True), ("levelwise", False)]
+)
 def test_children_tell_apart_totals_that_look_alike(planted, name, sees):
     """Each shop's items peak in opposite months, and cancel in the total."""
     panel = planted(structure="item", noise=0.0)

@@ -23,7 +23,7 @@ NOT_TUNED = re.compile(
 )
 FEW, SMALL = {"min_nodes": 3, "n_clusters": 2}, {"hidden_size": 4, "context": 4}
 CASES = {
-    "default": {"clusterer": {"name": "multilevel", **FEW}, "adapter": "finetune"},
+    "default": {"clusterer": {"name": "anchored", **FEW}, "adapter": "finetune"},
     "ets": {"clusterer": {"name": "multilevel", "transport": "sinkhorn", **FEW}, "forecaster": "ets"},
     "dlm": {"clusterer": {"name": "dtcr", "hidden": [3, 3], **FEW}, "forecaster": "dlm", "reconciler": "kalman"},
     "deepar": {"forecaster": {"name": "deepar", **SMALL}, "reconciler": "mint_shrink"},
@@ -106,11 +106,10 @@ def test_format_1_takes_no_number_from_todays_defaults(monkeypatch):
     assert len(expected) > 10 and upgraded() == expected
 
 
-def test_the_solver_of_the_fit_is_kept_on_another_device(tmp_path, monkeypatch):
+def test_the_solver_of_the_fit_is_kept(tmp_path, monkeypatch):
     clusterer = htsdl.Pipeline(2, {"name": "multilevel", **FEW}).clusterer
-    with monkeypatch.context() as on_a_gpu:
-        settled = lambda solver, _: transport.settled(solver, torch.device("cuda"))  # noqa: E731
-        on_a_gpu.setattr("htsdl.clustering.multilevel.settled", settled)
+    with monkeypatch.context() as another_version:
+        another_version.setattr("htsdl.clustering.multilevel.settled", lambda _: transport.Sinkhorn())
         clusterer.fit(panel(9), htsdl.Pipeline(2).runtime)
     store.save(clusterer, tmp_path)
     monkeypatch.setattr(transport, "solve_pairs", lambda *_: pytest.fail("the exact solver ran"))

@@ -52,6 +52,11 @@ def nearest(distances: Tensor) -> Tensor:
 
 
 def seed_centres(space: Space, count: int, rng: np.random.Generator) -> Tensor:
+    """The centres of `seed_partition`."""
+    return seed_partition(space, count, rng).centres
+
+
+def seed_partition(space: Space, count: int, rng: np.random.Generator) -> Partition:
     """Up to `count` distinct points as first centres.
 
     Candidates are drawn in three batches, in proportion to the distance from the earlier ones (Bahmani et al.,
@@ -66,9 +71,10 @@ def seed_centres(space: Space, count: int, rng: np.random.Generator) -> Tensor:
         # The least exponential arrival times are a weighted draw without replacement.
         arrivals = rng.exponential(size=len(chances))[possible] / chances[possible]
         drawn.append(torch.from_numpy(possible[np.argsort(arrivals, kind="stable")[:batch]]).to(weights.device))
-        columns.append(space.distances(space.centres_at(drawn[-1])) * weights[:, None])
-        chances = torch.cat(columns, 1).amin(1).index_fill(0, torch.cat(drawn), 0).cpu().numpy()
-    candidates = torch.cat(columns, 1).T.contiguous()
+        columns.append(space.distances(space.centres_at(drawn[-1])))
+        chances = (torch.cat(columns, 1).amin(1) * weights).index_fill(0, torch.cat(drawn), 0).cpu().numpy()
+    distances = torch.cat(columns, 1)
+    candidates = (distances * weights[:, None]).T.contiguous()
     cost, total = candidates.amax(0), torch.inf
     kept: list[int] = []
     for _ in range(count):
@@ -78,18 +84,24 @@ def seed_centres(space: Space, count: int, rng: np.random.Generator) -> Tensor:
             break
         cost, total = candidates[best].minimum(cost), float(totals[best])
         kept.append(best)
-    return space.centres_at(torch.cat(drawn)[kept])
+    return Partition(space.centres_at(torch.cat(drawn)[kept]), nearest(distances[:, kept]), distances[:, kept])
 
 
 def refine(space: Space, centres: Tensor, max_iter: int, tol: float, labels: Tensor | None = None) -> Partition:
+    """`descend` from these centres."""
+    distances = space.distances(centres)
+    return descend(
+        space, Partition(centres, nearest(distances) if labels is None else labels, distances), max_iter, tol
+    )
+
+
+def descend(space: Space, state: Partition, max_iter: int, tol: float) -> Partition:
     """Alternate centring and assignment until the objective falls by less than `tol` of itself.
 
     No step raises the objective (Han et al., Proposition 3.1): a centre that would serve its members worse stays
     where it is, and an empty cluster moves to the worst served point. One that stays empty is dropped.
     """
     weights = space.weights
-    distances = space.distances(centres)
-    state = Partition(centres, nearest(distances) if labels is None else labels, distances)
     sizes, costs = state.totals(weights)
     mass = float(sizes.sum())
     objective = [float(costs.sum()) / mass]

@@ -59,14 +59,17 @@ class MeasureSpace:
         return wasserstein(self.masses, self.divergence.to_atoms(self.support, centres), self.solver)
 
     def recentre(self, centres: Tensor, labels: Tensor) -> Tensor:
+        return self.moved(centres, slice(None), labels, self.weights)
+
+    def moved(self, centres: Tensor, points: Tensor | slice, labels: Tensor, weights: Tensor) -> Tensor:
         """One step of Cuturi and Doucet's free-support method (Fast Computation of Wasserstein Barycenters).
 
         Each atom moves toward the soft-DTW barycenter of the mass that it receives. A pointwise average would undo
         the warping.
         """
         cost = self.divergence.to_atoms(self.support, centres)
-        plans = transport_plans(self.masses, cost, labels, self.solver)
-        received = torch.zeros_like(cost).index_add_(0, labels, plans * self.weights[:, None, None])
+        plans = transport_plans(self.masses[points], cost, labels, self.solver)
+        received = torch.zeros_like(cost).index_add_(0, labels, plans * weights[:, None, None])
         cluster, source, atom = (received > 1e-9).nonzero().T
         atoms = barycenters(
             self.support[source],

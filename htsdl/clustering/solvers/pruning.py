@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from htsdl.clustering.solvers.lloyd import Partition, Space, nearest, refine
+from htsdl.clustering.solvers.lloyd import Partition, Space, descend, nearest
 
 _ROUNDS = 3
 
@@ -28,8 +28,9 @@ def prune(space: Space, partition: Partition, merge: float, min_size: int, max_i
         device = partition.labels.device
         survivors = torch.from_numpy(np.flatnonzero(kept)).to(device)
         labels = torch.from_numpy(np.where(kept, kept.cumsum() - 1, -1)[into]).to(device)[partition.labels]
-        labels = torch.where(labels < 0, nearest(partition.distances[:, survivors]), labels)
-        refined = refine(space, partition.centres[survivors], max_iter, tol, labels)
+        distances = partition.distances[:, survivors]
+        labels = torch.where(labels < 0, nearest(distances), labels)
+        refined = descend(space, Partition(partition.centres[survivors], labels, distances), max_iter, tol)
         partition = replace(refined, objective=partition.objective + refined.objective)
     return partition
 
