@@ -7,7 +7,7 @@ the panel at hand.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -59,10 +59,11 @@ def cluster_means(
     """Build the series to forecast. With `barycenters`, those are forecast themselves, as Han et al. do."""
     hierarchy, values = panel.hierarchy, panel.values
     level = torch.from_numpy(hierarchy.level_of).to(values.device)
-    covariates = panel.covariate_values(panel.length + horizon)
+    covariates, launches = partial(panel.covariate_values, panel.length + horizon), partial(launched_shares, panel)
     validation, is_mean = validation or Validation(), torch.zeros_like(level).bool()
-    nodes = SeriesBatch(values, panel.calendar, hierarchy.ids, level, is_mean, covariates, validation, panel)
-    nodes = replace(nodes, launches=partial(launched_shares, panel))
+    nodes = SeriesBatch(
+        values, panel.calendar, hierarchy.ids, level, is_mean, covariates, validation, panel, launches=launches
+    )
 
     links, ids, start = [], [], 0
     for each, clusters in zip(hierarchy.levels, clustering):
@@ -73,7 +74,7 @@ def cluster_means(
     if all(clusters is None for clusters in clustering):
         return ClusterMeans(nodes, nodes, values.new_ones(len(values)), tuple(links))
     is_clustered = torch.tensor([clusters is not None for clusters in clustering], device=values.device)
-    scale = torch.cat([member_scale(block, panel.calendar.season) for block in values.split(4096)])
+    scale = torch.cat([member_scale(block, panel.calendar.season) for block in values.split(2**18 // panel.length + 1)])
     scale = torch.where(is_clustered[level], scale, 1.0)
 
     means = torch.cat([_gather(links, block / scale[:, None]) for block in values.split(32, 1)], 1)
@@ -81,12 +82,11 @@ def cluster_means(
         for link, clusters in zip(links, clustering):
             if clusters is not None:
                 means[link.rows] = _placed(clusters.barycenters, means[link.rows])
-    if covariates is not None:
-        covariates = _gather(links, covariates.flatten(1)).unflatten(1, covariates.shape[1:])
     row_level = torch.repeat_interleave(torch.tensor([len(each) for each in ids], device=values.device))
     names = np.concatenate([np.asarray(each, dtype=object) for each in ids])
-    series = SeriesBatch(means, panel.calendar, names, row_level, is_clustered[row_level], covariates, validation)
-    series = replace(series, launches=lambda width: _gather(links, launched_shares(panel, width)))
+    drivers = partial(panel.covariate_values, panel.length + horizon, partial(_gather_driver, links))
+    rows = means, panel.calendar, names, row_level, is_clustered[row_level], drivers, validation
+    series = SeriesBatch(*rows, launches=lambda width: _gather(links, launches(width)))
     return ClusterMeans(series, nodes, scale, tuple(links))
 
 
@@ -106,6 +106,10 @@ def _gather(links: list[Link] | tuple[Link, ...], values: Tensor) -> Tensor:
         _mix(None if link.memberships is None else link.memberships.T, values[..., link.nodes, :]) for link in links
     ]
     return torch.cat(parts, -2)
+
+
+def _gather_driver(links: list[Link], values: Tensor) -> Tensor:
+    return torch.cat([_gather(links, block) for block in values.split(32, 1)], 1)
 
 
 def _mix(weights: Tensor | None, values: Tensor) -> Tensor:

@@ -44,7 +44,7 @@ class Finetune:
         if means.series is means.nodes:
             return forecast
         nodes, horizon = (
-            replace(means.nodes, memberships=tuple(k.memberships for k in means.links)),
+            means.nodes.clustered_by(tuple(k.memberships for k in means.links)),
             forecast.mean.shape[1],
         )
         self.model = self.model or Blend()

@@ -9,6 +9,7 @@ from htsdl.cli.messages import guarded
 from htsdl.cli.usage import COMMANDS, command_help, overview
 from htsdl.data.files.credentials import held, holding, is_url
 from htsdl.errors import HtsdlError, choices
+from htsdl.runtime.memory import reduce_page_faults
 
 _FLAGS = {"-h": "--help", "-m": "--multirun", "-cd": "--config-dir", "-c": "--cfg", "-V": "--version"}
 
@@ -25,6 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with holding():
         words = [word if "data.query=" in word else held(word) for word in (sys.argv[1:] if argv is None else argv)]
         if argv is None:
+            reduce_page_faults()
             sys.argv[1:] = words  # which loggers such as wandb record
         return guarded(lambda: _dispatch(_parse(words)))
 

@@ -99,6 +99,17 @@ class Driver:
             nodes.scatter_reduce_(0, node[:, None].expand_as(members), members, f"a{covariate.rule}")
         return carry(nodes).nan_to_num(0.0, 0.0, 0.0)
 
+    def check(self, length: int) -> None:
+        """Refuse what `of_nodes` would."""
+        short = self._known(length)[:, -1:].isnan().nonzero()[:, 0]
+        if (
+            self.covariate.rule == "size"
+            and self.covariate.kind != "text"
+            and len(short)
+            and length > self.bottom.shape[1]
+        ):
+            self._refuse_short(short, length)
+
     def _known(self, length: int) -> Tensor:
         values = self.covariate.values
         if values.shape[1] < length:

@@ -1,5 +1,6 @@
 """Stand-ins for unobserved values, from the series' own observed ones."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,7 +29,22 @@ def interpolate(values: Tensor) -> Tensor:
 
 def carry(values: Tensor) -> Tensor:
     """`[series, time]` with each NaN replaced by the last value before it, or else the first one after it."""
+    if values.is_cpu and not values.requires_grad and values.numel():
+        return _carried(values)
     return values.gather(1, _neighbours(values.isfinite())[0])
+
+
+def _carried(values: Tensor) -> Tensor:
+    """Most holes come before a series' first value, so only the rows with later ones are searched."""
+    numbers = values.numpy()
+    observed, length = np.isfinite(numbers), numbers.shape[1]
+    first = observed.argmax(1)[:, None]
+    out = np.where(observed, numbers, np.take_along_axis(numbers, first, 1))
+    holed = np.flatnonzero(np.count_nonzero(observed, axis=1) < length - first[:, 0])
+    for rows in np.array_split(holed, len(holed) * length // 2**18 + 1):
+        latest = np.maximum.accumulate(observed[rows] * np.arange(length), axis=1)
+        out[rows] = np.take_along_axis(out[rows], latest, 1)
+    return torch.from_numpy(out)
 
 
 def _neighbours(observed: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -86,15 +86,22 @@ class Panel:
         """Whether no value was ever below zero."""
         return not bool((self.bottom < 0).any())
 
-    def covariate_values(self, length: int) -> Tensor | None:
+    def covariate_values(
+        self, length: int, reduced: Callable[[Tensor], Tensor] = lambda values: values
+    ) -> Tensor | None:
         """`[node, length, covariate]`, each summed by its own rule, or None where there are no covariates.
 
         All are finite: a gap takes the value before it, and the dates before a node's first value take that value.
-        A text gives the share of the node that is not on its ordinary day.
+        A text gives the share of the node that is not on its ordinary day. Each is `reduced` before they are joined.
         """
         if not self.covariates:
             return None
-        return torch.stack([self._driver(name).of_nodes(length) for name in self.covariates], -1)
+        return torch.stack([reduced(self._driver(name).of_nodes(length)) for name in self.covariates], -1)
+
+    def check_covariates(self, length: int) -> None:
+        """Refuse what `covariate_values` would, without building them."""
+        for name in self.covariates:
+            self._driver(name).check(length)
 
     def driver(self, name: str, length: int) -> Tensor:
         """`[bottom, length]`: one covariate, finite and read-only, with a stride of zero if all series share it.

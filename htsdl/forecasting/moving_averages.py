@@ -1,10 +1,16 @@
 """Weighted moving averages along the last axis. A weight of zero marks a hole."""
 
 import math
+from collections.abc import Callable
 
+import numpy as np
 import torch
+from numba import njit
 from torch import Tensor
 from torch.nn.functional import pad
+
+from htsdl.runtime.kernels import KERNEL, blank, compiled, launch
+from htsdl.runtime.lanes import flush_subnormals
 
 TINY = 1e-12
 _BLOCK = 32
@@ -13,6 +19,8 @@ _BLOCK = 32
 def centred_sum(values: Tensor, width: int) -> Tensor:
     """Sums over `width` columns centred on each column; near an end, over the nearest whole window."""
     width = min(width, values.shape[-1])
+    if compiled(values) and values.numel():
+        return _by_row(_centred_sums, values, width)
     running = pad(values.cumsum(-1), (1, 0))
     sums = running[..., width:] - running[..., :-width]
     first, last = sums[..., :1], sums[..., -1:]
@@ -29,6 +37,8 @@ def centred_mean(weighted: Tensor, weights: Tensor, width: int) -> Tensor:
 
 def decayed_sum(values: Tensor, rate: float) -> Tensor:
     """`s[t] = (1 - rate) * s[t - 1] + values[t]`, by blocks, so that the cost is linear and there is no loop."""
+    if compiled(values) and values.numel():
+        return _by_row(_decayed_sums, values, 1.0 - rate)
     return _kept_sum(values, 1 - rate)
 
 
@@ -65,3 +75,43 @@ def recency(like: Tensor, memory: float) -> Tensor:
 def forgetting(like: Tensor, memory: float, memories: float) -> Tensor:
     """`recency` over only the latest columns, which span so many `memories`."""
     return recency(like[..., -math.ceil(min(memory * memories, like.shape[-1])) :], memory)
+
+
+def _by_row(kernel: Callable[..., None], values: Tensor, setting: float) -> Tensor:
+    rows = values.reshape(-1, values.shape[-1])
+    out = blank(*rows.shape)
+    launch(kernel, len(rows), rows.numel() // 16, rows, setting, out)
+    return out.view(values.shape)
+
+
+@njit(**KERNEL)
+def _centred_sums(start: int, stop: int, values: np.ndarray, width: int, out: np.ndarray) -> None:
+    length, half, even = values.shape[1], width // 2, 1 - width % 2
+    running = np.empty(length + 1)
+    for i in range(start, stop):
+        total = running[0] = 0.0
+        for t in range(length):
+            total += values[i, t]
+            running[t + 1] = total
+        for t in range(half):
+            out[i, t], out[i, length - 1 - t] = running[width], total - running[length - width]
+        # An even width takes the mean of two windows, and an odd one the same window twice.
+        low, high, next_low, next_high, middle = (
+            running,
+            running[width:],
+            running[even:],
+            running[width + even :],
+            out[i, half:],
+        )
+        for t in range(length - 2 * half):
+            middle[t] = ((high[t] - low[t]) + (next_high[t] - next_low[t])) / 2
+
+
+@njit(**KERNEL)
+def _decayed_sums(start: int, stop: int, values: np.ndarray, kept: float, out: np.ndarray) -> None:
+    flushing = flush_subnormals(True)
+    for i in range(start, stop):
+        total = 0.0
+        for t in range(values.shape[1]):
+            out[i, t] = total = kept * total + values[i, t]
+    flush_subnormals(flushing)

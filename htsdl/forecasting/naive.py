@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
+from numba import njit
 from torch import Tensor
 
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
+from htsdl.runtime.kernels import KERNEL, blank, compiled, launch
 from htsdl.runtime.settings import Runtime
 
 
@@ -31,7 +34,8 @@ class Naive:
 
         residuals = values - repeated[:, :length]
         variance = residuals.square().nanmean(1)
-        variance = torch.where(variance.isnan(), (values - latest[:, :length]).square().nanmean(1), variance)
+        short = variance.isnan()
+        variance = variance.masked_scatter(short, (values[short] - latest[short, :length]).square().nanmean(1))
         origins = series.origins(horizon)
         return BaseForecast(
             mean=forecast(length).nan_to_num(0.0),
@@ -44,7 +48,18 @@ class Naive:
 
 def carry_forward(values: Tensor, lag: int) -> Tensor:
     """Fill each NaN of `[series, time]` with the latest value a whole number of `lag` steps earlier, if any."""
+    if compiled(values):
+        out = blank(*values.shape)
+        launch(_carry_forward, len(values), values.numel() // 16, values, lag, out)
+        return out
     length = values.shape[1]
     cycles = torch.nn.functional.pad(values, (0, -length % lag), value=torch.nan).unflatten(1, (-1, lag))
     position = torch.arange(cycles.shape[1], device=values.device)[:, None]
     return cycles.gather(1, (cycles.isfinite() * position).cummax(1).values).flatten(1)[:, :length]
+
+
+@njit(**KERNEL)
+def _carry_forward(start: int, stop: int, values: np.ndarray, lag: int, out: np.ndarray) -> None:
+    for i in range(start, stop):
+        for t in range(values.shape[1]):
+            out[i, t] = values[i, t] if t < lag or abs(values[i, t]) < np.inf else out[i, t - lag]

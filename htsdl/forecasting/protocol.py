@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Protocol
 
 import numpy as np
@@ -18,6 +20,17 @@ from htsdl.forecasting.validation import Validation
 from htsdl.runtime.settings import Runtime
 
 
+class _OnDemand:
+    """A field that may be given as a function, which is called when the field is first read."""
+
+    def __get__(self, batch: SeriesBatch | None, owner: type) -> Tensor | None:
+        given = None if batch is None else vars(batch)["_covariates"]
+        return given() if callable(given) else given
+
+    def __set__(self, batch: SeriesBatch, given: Tensor | Callable[[], Tensor | None] | None) -> None:
+        vars(batch)["_covariates"] = cache(given) if callable(given) else given
+
+
 @dataclass(frozen=True)
 class SeriesBatch:
     """Series to forecast: cluster means, nodes, or both.
@@ -25,7 +38,8 @@ class SeriesBatch:
     `values` is float64 `[series, time]`, NaN before a series starts and wherever it is unobserved; a row may be all
     NaN. `ids` `[series]` name the rows, stably from one panel to the next. `level` `[series]` is the hierarchy level
     that a row belongs to, and `is_mean` `[series]` marks cluster means, which are scaled and so never counts.
-    `covariates` is `[series, time + step, covariate]`. `validation` says from which earlier origins to forecast too.
+    `covariates` is `[series, time + step, covariate]`, and is built only if it is read.
+    `validation` says from which earlier origins to forecast too.
     Where the rows are all the nodes of a `panel`, a forecaster may use its hierarchy and its drivers, and the
     `memberships` `[node, cluster]` of each level that has clusters. `launches(width)` gives the rows'
     `launched_shares`.
@@ -36,7 +50,7 @@ class SeriesBatch:
     ids: np.ndarray
     level: Tensor
     is_mean: Tensor
-    covariates: Tensor | None = None
+    covariates: _OnDemand = _OnDemand()
     validation: Validation = field(default_factory=Validation)
     panel: Panel | None = None
     memberships: tuple[Tensor | None, ...] = ()
@@ -51,6 +65,12 @@ class SeriesBatch:
     def until(self, origin: int) -> SeriesBatch:
         """What was known before column `origin`."""
         return replace(self, values=self.values[:, :origin], panel=self.panel and self.panel.until(origin))
+
+    def clustered_by(self, memberships: tuple[Tensor | None, ...]) -> SeriesBatch:
+        """With those memberships. Unlike `replace`, this does not read the covariates."""
+        batch = copy(self)
+        vars(batch)["memberships"] = memberships
+        return batch
 
     def origins(self, horizon: int) -> tuple[int, ...]:
         """The origins of the `PastForecasts` that later stages expect."""

@@ -7,11 +7,16 @@ Each takes tensors, arrays or data frames.
 Hyndman and Koehler, Another look at measures of forecast accuracy.
 """
 
+from collections.abc import Sequence
+
+import numpy as np
 import torch
+from numba import njit
 from torch import Tensor
 
 from htsdl.errors import HtsdlError
 from htsdl.metrics.inputs import takes_arrays
+from htsdl.runtime.kernels import KERNEL, blank, compiled, launch
 
 
 def ratio(error: Tensor, scale: Tensor) -> Tensor:
@@ -70,6 +75,40 @@ def naive_error(history: Tensor, season: int = 1, power: int = 1) -> Tensor:
     error = (history[..., season:] - history[..., :-season]).abs().pow(power).nanmean(-1)
     error = error.masked_fill(error <= rounding(history.abs().nanmean(-1)).pow(power), 0.0)
     return torch.where(error.isnan(), naive_error(history, 1, power), error) if season > 1 else error
+
+
+def naive_errors(history: Tensor, season: int, origins: Sequence[int]) -> Tensor:
+    """`[2, origin, node]`: `naive_error` at the powers one and two, of the columns before each origin."""
+    if season < 1 or not compiled(history):
+        blocks = history.split(4096)
+        found = [
+            [torch.cat([naive_error(each[:, :end], season, p) for each in blocks]) for end in origins] for p in (1, 2)
+        ]
+        return torch.stack([torch.stack(each) for each in found])
+    ends, place = np.unique([len(range(history.shape[1])[:end]) for end in origins], return_inverse=True)
+    means = blank(5, len(ends), len(history))
+    launch(_naive_means, len(history), history.numel() // 8, history, int(season), ends, means)
+    least = rounding(means[4])
+    seasonal, plain = (
+        each.masked_fill(each <= torch.stack([least, least**2]), 0.0) for each in (means[:2], means[2:4])
+    )
+    return plain.where(seasonal.isnan(), seasonal)[:, place]
+
+
+@njit(**KERNEL)
+def _naive_means(start: int, stop: int, history: np.ndarray, season: int, ends: np.ndarray, out: np.ndarray) -> None:
+    """Up to each end: the mean absolute and squared difference at the season and at one step, and the mean size."""
+    for i in range(start, stop):
+        for k in range(3):
+            lag, total, squares, count, done = (season, 1, 0)[k], 0.0, 0.0, 0.0, 0
+            for end in range(len(ends)):
+                for t in range(max(done, lag), ends[end]):
+                    size = abs(history[i, t] - (history[i, t - lag] if lag else 0.0))
+                    if size >= 0:
+                        total, squares, count = total + size, squares + size * size, count + 1
+                done, out[2 * k, end, i] = ends[end], total / count
+                if lag:
+                    out[2 * k + 1, end, i] = squares / count
 
 
 @takes_arrays

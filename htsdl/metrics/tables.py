@@ -49,8 +49,7 @@ class Accuracy:
         self.hierarchy, noise = hierarchy, _rounding(hierarchy, history)
         actual = actual.where(~forecast.isnan(), torch.nan).masked_fill(actual.abs() <= noise[:, None], 0.0)
         y, f = _by_node(actual), _by_node(forecast)
-        pasts = [history] if origins is None else [history[:, :origin] for origin in origins]
-        absolute, squared = (torch.stack([_naive_error(past, season, p) for past in pasts]) for p in (1, 2))
+        absolute, squared = point.naive_errors(history, season, [history.shape[1]] if origins is None else origins)
         absolute, squared = absolute.masked_fill(absolute <= noise, 0.0), squared.masked_fill(absolute <= noise, 0.0)
         self._means = {
             "me": point.me(y, f),
@@ -97,13 +96,10 @@ class Accuracy:
 
 def _rounding(hierarchy: Hierarchy, history: Tensor) -> Tensor:
     """`[node]`: what rounding leaves in each sum, which may be all that there is of one whose parts cancel."""
-    size = torch.cat([block.abs().nanmean(1) for block in history[hierarchy.n_upper :].split(4096)]).nan_to_num(0.0)
+    size = torch.cat(
+        [block.abs().nanmean(1) for block in history[hierarchy.n_upper :].split(2**18 // max(history.shape[1], 1) + 1)]
+    ).nan_to_num(0.0)
     return point.rounding(size.new_tensor(abs(hierarchy.summing_matrix) @ size.numpy(force=True)))
-
-
-def _naive_error(history: Tensor, season: int, power: int) -> Tensor:
-    """In blocks of nodes, since the differences of a whole panel are several times its size."""
-    return torch.cat([point.naive_error(block, season, power) for block in history.split(4096)])
 
 
 def _by_node(values: Tensor) -> Tensor:

@@ -125,9 +125,8 @@ class Pipeline:
             self.clusterer = self.spans_.models[-1].clusterer
             return self
         method_of(self.reconciler).check(placed.hierarchy, self.horizon)
-        if placed.covariates:
-            # A covariate that stops short of the horizon is refused before anything is trained.
-            placed.covariate_values(placed.length + self.horizon)
+        # A covariate that stops short of the horizon is refused before anything is trained.
+        placed.check_covariates(placed.length + self.horizon)
         if self.end_to_end is not None:
             stages = self.clusterer, self.forecaster, self.reconciler
             self.adapter, self.reconciler = self.end_to_end.fit(

@@ -175,3 +175,15 @@ def test_a_rare_sale_is_not_blown_up_nor_spread_to_its_cluster():
     assert (forecast.base.mean.amax(1) <= 2 * panel.values.nan_to_num(0.0).amax(1)).all()
     for level in panel.hierarchy.levels:
         torch.testing.assert_close(forecast.base.mean[level.nodes].sum(0), forecast.mean[0], rtol=0.08, atol=0)
+
+
+def test_the_default_never_builds_every_nodes_covariates(monkeypatch):
+    rng, dates = np.random.default_rng(0), pd.date_range("2020-01-01", periods=40, freq="MS")
+    table = pd.DataFrame({"item": np.arange(60).repeat(40), "ds": np.tile(dates, 60), "price": rng.uniform(1, 2, 2400)})
+    table["y"] = np.where(table["ds"] < dates[-3], rng.poisson(30 / table["price"]), np.nan)
+    panel, rows = htsdl.read(table, "item", "ds", "y", covariates=["price"]), []
+    build = type(panel).covariate_values
+    monkeypatch.setattr(type(panel), "covariate_values", lambda *given: rows.append(len(x := build(*given))) or x)
+    forecast = htsdl.Pipeline(3).fit(panel).predict()
+    assert rows and max(rows) < 60
+    torch.testing.assert_close(cluster_means(panel, forecast.clustering, 3).nodes.covariates, build(panel, 40))

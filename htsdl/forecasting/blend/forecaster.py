@@ -112,7 +112,7 @@ class Blend:
             if learn:
                 self.validation_fits_.append(_blank_fit(series, given, origins[0]))
             earlier = [fit for fit in self.validation_fits_ if fit.until <= _moment(series, origins[0])]
-            fit, alone = (earlier or self.validation_fits_[:1])[-1], replace(series, memberships=())
+            fit, alone = (earlier or self.validation_fits_[:1])[-1], series.clustered_by(())
             found.append(_restored(self._apply(alone, fit, given, first, origins, horizon, learn), origins, horizon))
         if not found:
             return None

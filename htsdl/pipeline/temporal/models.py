@@ -107,8 +107,7 @@ class SpanModels:
     def base_forecasts(self, panel: Panel, runtime: Runtime, learn: bool = False) -> dict[int, Forecast]:
         """Each span's unreconciled forecast over whole cycles, with past forecasts from the starts of past cycles."""
         period, whole, forecasts = self.spans[0], self.models[-1].horizon, {}
-        if panel.covariates:
-            panel.covariate_values(panel.length + self.horizon)
+        panel.check_covariates(panel.length + self.horizon)
         panel, cycles = covering(panel, panel.length + whole), panel.length // period
         affordable = max(self.cycles.values // (panel.hierarchy.n_nodes * whole), self.cycles.fewest)
         count = min(self.cycles.most, affordable, cycles - max(-(-cycles // 3), LEAST_HISTORY))

@@ -1,0 +1,25 @@
+"""Making fresh memory cheap, for a process that is htsdl's own."""
+
+import ctypes
+import os
+import sys
+from contextlib import suppress
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+
+
+def reduce_page_faults() -> None:
+    """Ask PyTorch for huge pages, and glibc to keep what one chunk frees for the next. Call before importing torch.
+
+    Otherwise each temporary is mapped afresh in 4 KB pages, which can take as long as the arithmetic. A user's own
+    settings of either stand.
+    """
+    if sys.platform != "linux":
+        return
+    if os.path.exists("/sys/kernel/mm/transparent_hugepage"):
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    if not any(name.startswith(("MALLOC_MMAP", "MALLOC_TRIM", "GLIBC_TUNABLES")) for name in os.environ):
+        with suppress(AttributeError, OSError):
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(_MMAP_THRESHOLD, 32 * 2**20)
+            mallopt(_TRIM_THRESHOLD, 256 * 2**20)
