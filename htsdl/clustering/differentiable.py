@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from htsdl.clustering.levelwise import Nodes
+from htsdl.clustering.levelwise import Levelwise, Nodes
 from htsdl.clustering.multilevel import Multilevel
-from htsdl.clustering.soft_clustering import SoftClustering
+from htsdl.clustering.soft_clustering import SoftClustering, SoftLevel
 from htsdl.clustering.solvers.lloyd import Partition, Space, refine, seed_centres
 from htsdl.clustering.solvers.series import Series
+from htsdl.data.panel import Panel
 from htsdl.options import check_count, check_number
 from htsdl.runtime.settings import Runtime
 from htsdl.training.train import Schedule, train
@@ -47,23 +48,37 @@ class Differentiable(Multilevel):
         for name, bound in (("learning_rate", 0), ("blur", 0), ("measure_fuzziness", 1)):
             check_number(f"clusterer.{name}", getattr(self, name), bound)
 
+    def start(self, panel: Panel, runtime: Runtime) -> None:
+        """Seed the barycenters, and leave their training to the caller."""
+        self._trained = False
+        self._lay_out(panel)
+        super()._fit(self.nodes(panel), runtime)
+
+    def objective(self, fitted: Levelwise) -> "Objective":
+        """The network that trains the barycenters of `fitted` by these options."""
+        return Objective(SoftClustering.of(fitted, self.blur, self.measure_fuzziness))
+
+    def examples(self, fitted: Levelwise, levels: list[Nodes], seed: int) -> tuple["NodeBatches", "NodeBatches"]:
+        """Those to train on, and the few of them to validate on."""
+        rng = np.random.default_rng(seed % 2**64)
+        examples = NodeBatches(levels, [fitted._sample(nodes, rng) for nodes in levels], self.max_children, rng)
+        return examples, examples.first(_VALIDATION_EXAMPLES)
+
+    def schedule(self, fitted: Levelwise) -> Schedule:
+        finest = next(each for each in reversed(fitted.barycenters_) if each is not None)
+        spread = float(finest.std(correction=0)) or 1.0
+        rate, clip = self.learning_rate * spread, 100 * spread
+        return Schedule(self.batch_size, rate, 0.0, self.steps, 20, clip=clip, average=0.9, time_share=0.5)
+
     def _fit(self, levels: list[Nodes], runtime: Runtime) -> None:
         self._trained = False
         super()._fit(levels, runtime)
         if not levels:
             return
-        layer, rng = (
-            SoftClustering.of(self, self.blur, self.measure_fuzziness),
-            np.random.default_rng(runtime.seed % 2**64),
-        )
-        samples = [self._sample(nodes, rng) for nodes in levels]
-        examples = NodeBatches(levels, samples, self.max_children, rng)
-        validation = examples.first(_VALIDATION_EXAMPLES)
-        spread = float(layer.at(levels[0].level).barycenters.detach().std(correction=0)) or 1.0
-        rate = self.learning_rate * spread
-        schedule = Schedule(self.batch_size, rate, steps=self.steps, validate_every=20, clip=100 * spread, average=0.9)
-        self.history_ = train(_Objective(layer), examples, validation, runtime, schedule, "clustering").validation
-        layer.write_to(self)
+        network, examples = self.objective(self), self.examples(self, levels, runtime.seed)
+        module = "ClusteringModule", {"clusterer": self}
+        self.history_ = train(network, *examples, runtime, self.schedule(self), "clustering", *module).validation
+        network.layer.write_to(self)
         self._trained = True
         super()._fit(levels, runtime)
 
@@ -103,6 +118,11 @@ class NodeBatches:
                 children = _some_children(nodes, nodes.child, max_children, rng)
                 self.levels[nodes.level] |= {"child": torch.tensor(nodes.child.level), "children": children}
 
+    @staticmethod
+    def whole(levels: list[Nodes]) -> dict[int, dict[str, Tensor]]:
+        """One batch that holds every node in its order, to assign and not to train on."""
+        return {nodes.level: {"values": nodes.series.values, "lengths": nodes.series.lengths} for nodes in levels}
+
     def first(self, count: int) -> "NodeBatches":
         fewer = copy(self)
         fewer.count = min(count, self.count)
@@ -141,19 +161,24 @@ def _some_children(nodes: Nodes, child: Nodes, limit: int, rng: np.random.Genera
     return children.index_put_((parents[taken], place[taken]), rows[order][taken])
 
 
-class _Objective(nn.Module):
+class Objective(nn.Module):
+    """Eq. 6 on the batches of `NodeBatches`."""
+
     def __init__(self, layer: SoftClustering) -> None:
         super().__init__()
         self.layer = layer
 
-    def loss(self, batch: dict[int, dict[str, Tensor]]) -> dict[str, Tensor]:
+    def forward(self, batch: dict[int, dict[str, Tensor]]) -> dict[int, SoftLevel]:
         levels: dict[int, Nodes] = {}
         for level, each in batch.items():
             nodes = levels[level] = Nodes(level, Series(each["values"], each["lengths"]), each["lengths"] > 0)
             if "child" in each:
                 nodes.child, nodes.parents = levels[int(each["child"])], each["parents"]
         # Nearly hard shares have rare, huge gradients, and the hard objective that they stand for has none.
-        results = self.layer(list(levels.values()), hold_measures=True)
+        return self.layer(list(levels.values()), hold_measures=True)
+
+    def loss(self, batch: dict[int, dict[str, Tensor]]) -> dict[str, Tensor]:
+        results = self(batch)
         costs, spreads = (
             torch.stack([getattr(results[k], name)[each["examples"]] * each["weights"] for k, each in batch.items()])
             for name in ("cost", "spread")

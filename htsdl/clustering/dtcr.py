@@ -74,7 +74,7 @@ class DTCR(Levelwise):
         examples = TensorDataset(*(torch.cat(column) for column in zip(*parts)))
         with seeded(runtime.seed):
             network = Autoencoder(self.hidden, self.kmeans_weight, counts, self.dilation_).to(levels[0].observed.device)
-        schedule = Schedule(self.batch_size, self.learning_rate, steps=self.steps, validate_every=20)
+        schedule = Schedule(self.batch_size, self.learning_rate, steps=self.steps, validate_every=20, time_share=0.5)
         self.history_ = train(network, examples, None, runtime, schedule, "dtcr").training
         self.weights_ = dict(network.state_dict())
         super()._fit(levels, runtime)

@@ -14,6 +14,8 @@ from htsdl.clustering.solvers.measures import measures
 from htsdl.clustering.solvers.membership import memberships
 from htsdl.clustering.solvers.series import Divergence, Series
 from htsdl.clustering.solvers.transport import entropic_wasserstein
+from htsdl.runtime.placement import accelerated, moved
+from htsdl.softdtw.blocks import Block, pairwise_blocks
 
 
 class SoftLevel(NamedTuple):
@@ -61,13 +63,19 @@ class SoftClusters(nn.Module):
         series = Series.whole(series) if isinstance(series, Tensor) else series
         values = series.values.to(torch.promote_types(series.values.dtype, torch.float32))
         with torch.autocast(values.device.type, enabled=False):
-            distances = divergences = self.divergence.pairwise(Series(values, series.lengths), self.barycenters)
-            spread = divergences.new_zeros(len(series))
-            if self.atoms is not None and masses is not None and support is not None:
-                distances = entropic_wasserstein(masses, self.divergence.to_atoms(support, self.atoms), self.blur)
-                spread = divergences.gather(1, distances.argmin(1, keepdim=True))[:, 0]
-            shares = memberships(distances, self.measure_fuzziness)
-            return SoftLevel(memberships(divergences, self.fuzziness), distances.min(1).values, spread, shares)
+            divergences = self.divergence.pairwise(Series(values, series.lengths), self.barycenters)
+            if self.atoms is None or masses is None or support is None:
+                return self.soften(divergences)
+            return self.soften(divergences, masses, self.divergence.to_atoms(support, self.atoms))
+
+    def soften(self, divergences: Tensor, masses: Tensor | None = None, ground: Tensor | None = None) -> SoftLevel:
+        """From `divergences` `[node, cluster]` and, above the bottom, the `ground` cost `[cluster, source, atom]`."""
+        distances, spread = divergences, divergences.new_zeros(len(divergences))
+        if masses is not None and ground is not None:
+            distances = entropic_wasserstein(masses, ground, self.blur)
+            spread = divergences.gather(1, distances.argmin(1, keepdim=True))[:, 0]
+        shares = memberships(distances, self.measure_fuzziness)
+        return SoftLevel(memberships(divergences, self.fuzziness), distances.min(1).values, spread, shares)
 
 
 class SoftClustering(nn.Module):
@@ -113,12 +121,42 @@ class SoftClustering(nn.Module):
         for nodes in levels:
             masses = support = None
             if (child := nodes.child) is not None:
-                shares = results[child.level].shares * child.observed[:, None]
-                shares = shares.detach() if hold_measures else shares
-                masses, below = measures(shares, nodes.parents, len(nodes.series)), self.at(child.level)
+                masses, below = _masses(nodes, child, results), self.at(child.level)
+                masses = masses.detach() if hold_measures else masses
                 # Eq. 6 would draw an upper level's barycenters together, as it has no term that holds them in place.
                 support = below.barycenters if below.atoms is None else below.barycenters.detach()
             results[nodes.level] = self.at(nodes.level)(nodes.series, masses, support)
+        return results
+
+    def together(self, origins: Sequence[Sequence[Nodes]]) -> list[dict[int, SoftLevel]]:
+        """`forward` for the levels at each of several origins, with one soft-DTW sweep for them all.
+
+        The rest is float64 and runs where the series are, which need not be where the barycenters are.
+        """
+        if not origins[0]:
+            return [{} for _ in origins]
+        names, weights = zip(*self.levels.named_parameters())
+        local, blocks = dict(zip(names, moved(weights, origins[0][0].observed.device))), {}
+        for index, levels in enumerate(origins):
+            for nodes in levels:
+                level, child = nodes.level, nodes.child
+                blocks[level, index] = Block(nodes.series.values, nodes.series.lengths, local[f"{level}.barycenters"])
+                if child is not None and f"{level}.atoms" in local:
+                    support = local[f"{child.level}.barycenters"]
+                    whole = Series.whole(support.detach() if f"{child.level}.atoms" in local else support)
+                    blocks[level, -1] = Block(whole.values, whole.lengths, local[f"{level}.atoms"].flatten(0, 1))
+        divergence = self.at(origins[0][0].level).divergence
+        with torch.autocast("cpu", enabled=False), accelerated(weights[0].device):
+            swept = pairwise_blocks(list(blocks.values()), divergence.gamma, divergence.band)
+        found = {key: each.clamp(min=0) for key, each in zip(blocks, swept)}
+        results: list[dict[int, SoftLevel]] = [{} for _ in origins]
+        for index, (levels, result) in enumerate(zip(origins, results)):
+            for nodes in levels:
+                masses, ground = None, found.get((nodes.level, -1))
+                if ground is not None and nodes.child is not None:
+                    masses = _masses(nodes, nodes.child, result)
+                    ground = ground.unflatten(1, local[f"{nodes.level}.atoms"].shape[:2]).transpose(0, 1)
+                result[nodes.level] = self.at(nodes.level).soften(found[nodes.level, index], masses, ground)
         return results
 
     @staticmethod
@@ -130,10 +168,14 @@ class SoftClustering(nn.Module):
             total = total + (terms * nodes.observed).sum() / nodes.observed.sum().clamp(min=1)
         return total
 
-    def write_to(self, clusterer: Levelwise) -> None:
+    def write_to(self, clusterer: Levelwise, device: torch.device | None = None) -> None:
         """Make the clusterer that this layer started from assign by the trained barycenters and atoms."""
         for level in map(int, self.levels):
             clusters = self.at(level)
-            clusterer.barycenters_[level] = clusters.barycenters.detach().clone()
+            clusterer.barycenters_[level] = clusters.barycenters.detach().to(device, copy=True)
             if clusters.atoms is not None:
-                clusterer.centres_[level] = clusters.atoms.detach().clone()
+                clusterer.centres_[level] = clusters.atoms.detach().to(device, copy=True)
+
+
+def _masses(nodes: Nodes, child: Nodes, results: dict[int, SoftLevel]) -> Tensor:
+    return measures(results[child.level].shares * child.observed[:, None], nodes.parents, len(nodes.series))

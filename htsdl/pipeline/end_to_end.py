@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 
 import torch
+from torch import Tensor
 
 from htsdl.adapting.cluster_means import cluster_means
 from htsdl.adapting.member_network import LearnedAdapter
@@ -16,9 +17,10 @@ from htsdl.errors import HtsdlError
 from htsdl.forecasting.neural.forecaster import NeuralForecaster
 from htsdl.forecasting.protocol import Forecaster
 from htsdl.options import check_choice, check_count, check_number
-from htsdl.pipeline.chain import Chain
+from htsdl.pipeline.chain import Chain, Origins
 from htsdl.reconciliation.learned import Learned
 from htsdl.reconciliation.protocol import Reconciler, method_of
+from htsdl.runtime.ranks import in_group, world_size
 from htsdl.runtime.seeds import seeded
 from htsdl.runtime.settings import Runtime
 from htsdl.training.train import Schedule, train
@@ -34,7 +36,8 @@ _RATES = {"network.widening": 2.0, "network": 0.2, "clusters": 2.0, "level_weigh
 class EndToEnd:
     """The clusterer and the network are first fitted in turn, and then trained as one `Chain` for up to `steps` steps.
 
-    A batch is `batch_size` origins. The pipeline's adapter and reconciler give way to learned ones, the adapter with
+    A batch is `batch_size` origins, and at least one for each device.
+    The pipeline's adapter and reconciler give way to learned ones, the adapter with
     `hidden_size` units. The forecaster's `validation`, `patience` and `refit` apply to this training too.
     """
 
@@ -65,36 +68,22 @@ class EndToEnd:
     ) -> tuple[LearnedAdapter, Learned]:
         """Train `clusterer` and `forecaster` in place, and return the adapter and reconciler that go with them."""
         chain = self.chain(panel, horizon, clusterer, forecaster, runtime)
-        forecaster = chain.forecaster
-        held_out, layout = forecaster.held_out_, chain.members.layout
-        cut = panel.length - held_out
-        first, last = max(2, min(layout.context, (cut - horizon) // 2)), max(cut, panel.length - horizon)
-        validation = torch.linspace(cut, last, _VALIDATION_ORIGINS).round().long().unique() if held_out else None
-        schedule = Schedule(
-            self.batch_size,
-            self.learning_rate,
-            forecaster.weight_decay,
-            steps=self.steps,
-            validate_every=max(25, self.steps // 40),
-            patience=forecaster.patience,
-            clip=1.0,
-            average=0.97,
-            rates=_RATES,
-        )
-        history = train(chain, torch.arange(first, cut - horizon + 1), validation, runtime, schedule, "end_to_end")
+        forecaster, held_out = chain.forecaster, chain.forecaster.held_out_
+        training, validation = split_origins(panel.length, horizon, held_out, chain.layout.context)
+        ranks = world_size() if in_group() else runtime.trainer.processes()
+        schedule = replace(self.schedule(forecaster), batch_size=max(self.batch_size, ranks))
+        module = "EndToEndModule", {"clusterer": clusterer, "forecaster": forecaster, "end_to_end": self}
+        examples = Origins(chain.panel, training), None if validation is None else Origins(chain.panel, validation)
+        history = train(chain, *examples, runtime, schedule, "end_to_end", *module)
         self.validation_ = history.validation
-        adapter = LearnedAdapter(layout, self.hidden_size)
-        forecaster.held_out_weights_, adapter.held_out_weights_ = weights_of(chain.network), weights_of(chain.adapter)
+        unseen = weights_of(chain.network), weights_of(chain.adapter)
         if forecaster.refit and held_out:
-            latest = torch.arange(max(first, cut - horizon - 2 * held_out), panel.length - horizon + 1)
-            steps = min(self.steps, max(25, history.best_step // 3))
-            train(chain, latest, None, runtime, replace(schedule, steps=steps), "end_to_end_refit")
-        forecaster.weights_, adapter.weights_ = weights_of(chain.network), weights_of(chain.adapter)
-        if chain.clusterer is not None:
-            chain.clusters.write_to(chain.clusterer)
-        method = method_of(reconciler)
-        learned = Learned(nonnegative=method.nonnegative, fixed=method.fixed)
-        learned.adopt(panel.hierarchy, chain.level_weights, torch.zeros(panel.hierarchy.n_nodes))
+            first = max(int(training[0]), panel.length - horizon - 3 * held_out)
+            latest = Origins(chain.panel, torch.arange(first, panel.length - horizon + 1))
+            schedule = replace(schedule, steps=min(self.steps, max(25, history.best_step // 3)), time_share=1.0)
+            train(chain, latest, None, runtime, schedule, "end_to_end_refit", *module)
+        adapter, learned = self.hand_over(chain, panel, clusterer, forecaster, reconciler)
+        forecaster.held_out_weights_, adapter.held_out_weights_ = unseen
         return adapter, learned
 
     def chain(
@@ -106,6 +95,17 @@ class EndToEnd:
                 f"End-to-end training needs a network, and the forecaster is {type(forecaster).__name__}. "
                 "Use forecaster=deepar or forecaster=lstnet."
             )
+        self.fit_clusters(panel, horizon, clusterer, forecaster, runtime)
+        series = cluster_means(panel, clusterer.assign(panel), horizon).series
+        forecaster.learn(series, horizon, runtime, refit=False)
+        forecaster.follow_the_mean(series)
+        with seeded(runtime.seed):
+            return self.join(panel, clusterer, forecaster)
+
+    def fit_clusters(
+        self, panel: Panel, horizon: int, clusterer: Clusterer, forecaster: NeuralForecaster, runtime: Runtime
+    ) -> None:
+        """Fit `clusterer` on the dates that `forecaster` does not hold out."""
         if not isinstance(clusterer, Levelwise | Unclustered):
             raise HtsdlError(f"{type(clusterer).__name__} has no barycenters to train. Use clusterer=multilevel.")
         cut = panel.length - forecaster.held_out(panel.length, horizon)
@@ -115,11 +115,46 @@ class EndToEnd:
                 "Shorten the horizon, or lower forecaster.validation."
             )
         clusterer.fit(panel.until(cut), runtime)
-        series = cluster_means(panel, clusterer.assign(panel), horizon).series
-        forecaster.learn(series, horizon, runtime, refit=False)
-        forecaster.follow_the_mean(series)
+
+    def join(self, panel: Panel | None, clusterer: Clusterer, forecaster: NeuralForecaster) -> Chain:
+        """The chain of the stages as they stand, with a new adapter."""
         soft = clusterer if isinstance(clusterer, Levelwise) else None
-        options = self.hidden_size, self.loss, self.base_weight, self.clustering_weight
         members = replace(forecaster.layout, past=2 * forecaster.layout.context)
-        with seeded(runtime.seed):
-            return Chain(panel, soft, forecaster, members, *options).to(panel.values.device)
+        options = self.hidden_size, self.loss, self.base_weight, self.clustering_weight
+        return Chain(panel, soft, forecaster, members, *options)
+
+    def schedule(self, forecaster: NeuralForecaster) -> Schedule:
+        return Schedule(
+            self.batch_size,
+            self.learning_rate,
+            forecaster.weight_decay,
+            steps=self.steps,
+            validate_every=max(25, self.steps // 40),
+            patience=forecaster.patience,
+            clip=1.0,
+            average=0.97,
+            rates=_RATES,
+            time_share=0.75,
+        )
+
+    def hand_over(
+        self, chain: Chain, panel: Panel, clusterer: Clusterer, forecaster: NeuralForecaster, reconciler: Reconciler
+    ) -> tuple[LearnedAdapter, Learned]:
+        """Write the chain's weights into `clusterer` and `forecaster`, and return its adapter and reconciler."""
+        adapter = LearnedAdapter(chain.layout, self.hidden_size)
+        forecaster.weights_ = forecaster.held_out_weights_ = weights_of(chain.network)
+        adapter.weights_ = adapter.held_out_weights_ = weights_of(chain.adapter)
+        if isinstance(clusterer, Levelwise):
+            chain.clusters.write_to(clusterer, torch.device("cpu"))
+        method = method_of(reconciler)
+        learned = Learned(nonnegative=method.nonnegative, fixed=method.fixed)
+        learned.adopt(panel.hierarchy, chain.level_weights, torch.zeros(panel.hierarchy.n_nodes))
+        return adapter, learned
+
+
+def split_origins(length: int, horizon: int, held_out: int, context: int) -> tuple[Tensor, Tensor | None]:
+    """The origins whose horizons end before the `held_out` dates, and a few among those dates to validate on."""
+    cut = length - held_out
+    first, last = max(2, min(context, (cut - horizon) // 2)), max(cut, length - horizon)
+    validation = torch.linspace(cut, last, _VALIDATION_ORIGINS).round().long().unique() if held_out else None
+    return torch.arange(first, max(first, cut - horizon + 1)), validation

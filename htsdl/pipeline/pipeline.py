@@ -129,9 +129,7 @@ class Pipeline:
         placed.check_covariates(placed.length + self.horizon)
         if self.end_to_end is not None:
             stages = self.clusterer, self.forecaster, self.reconciler
-            self.adapter, self.reconciler = self.end_to_end.fit(
-                placed.to(self.trainer.device()), self.horizon, *stages, runtime
-            )
+            self.adapter, self.reconciler = self.end_to_end.fit(placed, self.horizon, *stages, runtime)
             self.panel_ = panel
             record_objective(placed.hierarchy, self.predict().clustering, runtime)
             return self

@@ -4,7 +4,7 @@ Data stays on the CPU, and so does the work that is float64, sparse or a recursi
 networks are dense and float32: they go to the accelerator, and their results come back.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -27,3 +27,16 @@ def accelerated(device: torch.device) -> Iterator[None]:
 def accelerator_for(data: Tensor) -> torch.device:
     """Where dense work on `data` runs. Data that is on a GPU already stays there."""
     return (_accelerator.get() if data.is_cpu else None) or data.device
+
+
+def moved(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
+    """`tensors` on `device`, differentiably. Those of one type travel together, as each read makes the host wait."""
+    results, parcels = list(tensors), dict[tuple[object, ...], list[int]]()
+    for index, each in enumerate(tensors):
+        if each.device != device:
+            parcels.setdefault((each.device, each.dtype, each.requires_grad), []).append(index)
+    for indices in parcels.values():
+        parcel = torch.cat([tensors[index].flatten() for index in indices]).to(device)
+        for index, part in zip(indices, parcel.split([tensors[index].numel() for index in indices])):
+            results[index] = part.view(tensors[index].shape)
+    return results

@@ -16,6 +16,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
@@ -29,10 +30,21 @@ Result = TypeVar("Result")
 
 _LOOPBACK = "127.0.0.1"
 _calls = itertools.count()
+_alone = ContextVar("alone", default=False)
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Within this the process works by itself, whatever group it belongs to: the others need not join in."""
+    token = _alone.set(True)
+    try:
+        yield
+    finally:
+        _alone.reset(token)
 
 
 def in_group() -> bool:
-    return dist.is_available() and dist.is_initialized()
+    return not _alone.get() and dist.is_available() and dist.is_initialized()
 
 
 def world_size() -> int:
@@ -60,7 +72,7 @@ def on_every_rank(function: Callable[[], Result], trainer: Trainer) -> Result:
 
     Under torchrun or Slurm the processes exist already. Otherwise the others are started with a copy of `function`.
     """
-    if in_group():
+    if in_group() or _alone.get():
         return function()
     if placement := _placement():
         own, size, local = placement

@@ -58,7 +58,7 @@ def pairwise(
     result = x.new_empty(x.shape[0], y.shape[0])
     if not result.numel():
         return result
-    plan = _PairwisePlan(layout, band)
+    plan = PairwisePlan(layout, band)
     self_values = None
     for chunk, windows, x_terms, y_terms in plan.chunks():
         if self_values is None:
@@ -91,7 +91,7 @@ def pairwise_backward(
         used = torch.nonzero(factors)[:, 0]
         add_window_gradients(gradient, layout.points, windows[used.cpu().numpy()], factors[used], gamma, band)
 
-    plan = _PairwisePlan(layout, band)
+    plan = PairwisePlan(layout, band)
     self_weights = gradient.new_zeros(len(plan.self_windows))
     for chunk, windows, x_terms, y_terms in plan.chunks():
         cross_weights = weights[chunk].detach().double().flatten()
@@ -102,7 +102,7 @@ def pairwise_backward(
     return _split(gradient, x, y)
 
 
-class _PairwisePlan:
+class PairwisePlan:
     """The distinct self terms of both sets, and the cross terms in chunks of whole rows."""
 
     def __init__(self, layout: Layout, band: int | None) -> None:

@@ -36,7 +36,8 @@ class Record(pl.Callback):
     def on_validation_end(self, trainer: pl.Trainer, module: Any) -> None:
         history, step, means = self.history, trainer.global_step, {}
         if self.terms:
-            means = dict(zip(self.names, trainer.strategy.reduce(torch.stack(self.terms).mean(0)).tolist()))
+            own = torch.stack(self.terms).mean(0).to(module.device)
+            means = dict(zip(self.names, trainer.strategy.reduce(own).tolist()))
             history.training.append((step, means["train_loss"]))
         if module.validation_means:
             history.validation.append((step, module.validation_means["loss"]))

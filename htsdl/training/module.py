@@ -32,6 +32,7 @@ class TrainingModule(pl.LightningModule):
         self.validation_means: dict[str, float] = {}
         self._names: list[str] = []
         self._totals: list[Tensor] = []
+        self._resumed_at: int | None = None
 
     def loss(self, batch: Any) -> Tensor | dict[str, Tensor]:
         """One loss for each example, or a dict of such tensors in which "loss" is minimised and the rest are logged."""
@@ -72,7 +73,8 @@ class TrainingModule(pl.LightningModule):
         loss = means["loss"]
         if ranks > 1:
             # DDP waits for a gradient for every weight.
-            loss = loss + 0 * torch.cat([each.flatten() for each in self.parameters() if each.requires_grad]).sum()
+            weights = torch.cat([each.flatten() for each in self.parameters() if each.requires_grad])
+            loss = loss.to(self.device) + 0 * weights.sum()
         # A bad loss on one rank spoils the shared gradient, so that all ranks stop together.
         return {"loss": loss * torch.where(loss.isfinite(), 1.0, torch.nan), "terms": terms}
 
@@ -86,6 +88,22 @@ class TrainingModule(pl.LightningModule):
         if self.global_step == self.trainer.max_steps:
             # Only a trainer that is told to stop validates, and so can keep, its last weights.
             self.trainer.should_stop = True
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["validation_means"] = self.validation_means
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.validation_means, self._resumed_at = checkpoint.get("validation_means", {}), checkpoint.get("global_step")
+
+    def on_train_epoch_end(self) -> None:
+        """Resumed under `max_steps`, Lightning ends the saved epoch again, but has forgotten what that one logged."""
+        if self.global_step != self._resumed_at or "val_loss" in self.trainer.callback_metrics:
+            return
+        means = {f"val_{name}": torch.tensor(mean, device=self.device) for name, mean in self.validation_means.items()}
+        self.trainer.callback_metrics.update(means)
+        for stopping in self.trainer.early_stopping_callbacks:
+            # It is about to count this validation for a second time.
+            stopping.wait_count -= stopping.monitor in means and self.trainer.val_check_interval == 1.0
 
     def on_validation_epoch_start(self) -> None:
         self.validation_means, self._totals = {}, []
@@ -103,9 +121,10 @@ class TrainingModule(pl.LightningModule):
     def on_validation_epoch_end(self) -> None:
         if not self._totals:
             return
+        totals = torch.stack(self._totals).sum(0).to(self.device)
         # Lightning's own mean over ranks rounds their counts, which uneven shards would show.
-        *totals, count = self.trainer.strategy.reduce(torch.stack(self._totals).sum(0), reduce_op="sum").tolist()
-        self.validation_means = {name: total / count for name, total in zip(self._names, totals)}
+        *sums, count = self.trainer.strategy.reduce(totals, reduce_op="sum").tolist()
+        self.validation_means = {name: total / count for name, total in zip(self._names, sums)}
         if not abs(self.validation_means["loss"]) < torch.inf:
             self._stop("validation loss", self.global_step)
         for name, mean in self.validation_means.items():

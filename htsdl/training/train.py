@@ -67,7 +67,7 @@ def _train(
     steps = min(runtime.trainer.max_steps if schedule.steps is None else schedule.steps, runtime.trainer.max_steps)
     network.train().zero_grad()
     device = next(network.parameters()).device
-    kind = TrainingModule if module is None else partial(resolve_name(f"htsdl.lightning:{module}"), stages)
+    kind = TrainingModule if module is None else partial(resolve_name(f"htsdl.lightning:{module}"), stages=stages)
     with (
         open_journal(runtime) as journal,
         time_limit(runtime.trainer),

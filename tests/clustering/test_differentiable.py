@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import torch
 
-from htsdl.clustering.differentiable import Differentiable, NodeBatches, _Objective
+from htsdl.clustering.differentiable import Differentiable, NodeBatches, Objective
 from htsdl.clustering.multilevel import Multilevel
 from htsdl.clustering.soft_clustering import SoftClustering, SoftClusters
 from htsdl.runtime.settings import Runtime
@@ -65,7 +65,7 @@ def test_batches_average_to_the_whole_objective(planted):
     layer, nodes = SoftClustering.of(clusterer), clusterer.nodes(panel)
     samples = [torch.arange(len(each.series)) for each in nodes]
     examples = NodeBatches(nodes, samples, 32, np.random.default_rng(0))
-    losses = [_Objective(layer).loss(examples[part])["loss"] for part in torch.arange(len(examples)).split(25)]
+    losses = [Objective(layer).loss(examples[part])["loss"] for part in torch.arange(len(examples)).split(25)]
     assert torch.cat(losses).mean().item() == pytest.approx(layer.objective(nodes, layer(nodes)).item())
 
 

@@ -71,7 +71,7 @@ def test_an_example_is_coherent_and_sees_nothing_after_its_origin():
     twin = Chain(other, chain.clusterer, chain.forecaster, chain.members.layout, 8, "crps", 0.5, 0.1).eval()
     twin.load_state_dict(chain.state_dict())
     (result,) = chain([50])
-    torch.testing.assert_close(twin([50])[0], result)
+    torch.testing.assert_close(twin([50])[0]._replace(actual=result.actual), result, equal_nan=True)
     torch.testing.assert_close(panel.hierarchy.aggregate(result.mean[4:]), result.mean, rtol=1e-9, atol=1e-9)
 
 

@@ -28,6 +28,7 @@ LAYERS = [
     "intervals",
     "saving",
     "pipeline",
+    "lightning",
     "report",
     "experiments",
     "cli",
@@ -35,7 +36,7 @@ LAYERS = [
 FRAMEWORKS = {
     "hydra": {"cli"},
     "omegaconf": {"cli"},
-    "pytorch_lightning": {"runtime", "training", "report"},
+    "pytorch_lightning": {"runtime", "training", "lightning", "report"},
     "lightning": set(),
 }
 

@@ -5,8 +5,9 @@ from dataclasses import replace
 import torch
 from gluonts.torch.model.deepar import DeepARModel
 from torch import Tensor
+from torch.nn.functional import linear, pad, softplus
 
-from htsdl.forecasting.neural.network import Network, Output
+from htsdl.forecasting.neural.network import LOG_REACH, Network, Output, count_units
 from htsdl.forecasting.neural.windows import N_STATIC, Layout, Windows
 
 
@@ -45,6 +46,8 @@ class DeepARNetwork(Network):
 
     def _unroll(self, windows: Windows, steps: int, paths: int) -> tuple[Tensor, Tensor]:
         """Each path feeds back its own draws. The moments are those of the mixture of the paths' distributions."""
+        if paths == 1 and steps > 1:
+            return Output.of(self._follow(windows, steps), windows).moments(self.skew_share)
         inputs, static = self.inputs(windows)
         hidden, state = self.model.rnn(inputs)
         output = Output.of(self._head(hidden[:, -1:], inputs[:, -1:]), windows)
@@ -65,6 +68,41 @@ class DeepARNetwork(Network):
             variance = means.var(0, correction=0) + deviations.square().mean(0)
             moments.append((means.mean(0), variance.clamp(min=1e-300).sqrt() * (windows.spread > 0)[:, None]))
         return torch.cat([mean for mean, _ in moments], 1), torch.cat([deviation for _, deviation in moments], 1)
+
+    def _follow(self, windows: Windows, steps: int) -> Tensor:
+        """The head's `[window, step, 4]` on the one path that feeds back the mean.
+
+        End-to-end training differentiates this, so the loop does only what the next step needs, in standardised units.
+        """
+        model, layout, (inputs, static) = self.model, windows.layout, self.inputs(windows)
+        layers = [*model.param_proj.proj, self.skew]
+        direct = pad(self.linear.weight, (0, 0, 1, 2))
+        weight = torch.cat([torch.cat([layer.weight for layer in layers]), direct], 1)
+        bias = torch.cat([layer.bias for layer in layers])
+        future = windows.features[:, model.context_length : model.context_length + steps]
+        known = torch.cat([static[:, None].expand(-1, steps, -1), future], 2).unbind(1)
+        history = windows.past[:, -1 - max(model.lags_seq) :]
+        lags = torch.tensor([history.shape[1] - 1 - lag for lag in model.lags_seq], device=history.device)
+        moving, counts = (windows.spread > 0).float(), None
+        if windows.is_count.any():
+            typical, relative = count_units(windows, steps)
+            sizes = torch.stack([typical - windows.centre[:, None], typical]) / windows.unit[:, None]
+            counts = torch.cat([sizes, relative[None]]).float().unbind(2)
+        heads, state = [], None
+        for step in range(1, steps + 1):
+            hidden, state = model.rnn(inputs, state)
+            heads.append(linear(torch.cat([hidden, inputs], 2)[:, -1], weight, bias).float())
+            if step == steps:
+                break
+            _, location, scale, skew = heads[-1].unbind(1)
+            mean = location.addcmul(softplus(scale) + layout.outputs.least_scale, skew * self.skew_share)
+            if counts is not None:
+                excess, size, rate = counts[step - 1]
+                growth = (rate * location).clamp(-LOG_REACH, LOG_REACH).expm1()
+                mean = torch.where(windows.is_count, excess.addcmul(size, growth), mean)
+            history = torch.cat([history[:, 1:], layout.inputs.limited(mean * moving)[:, None]], 1)
+            inputs = torch.cat([history.index_select(1, lags), known[step]], 1)[:, None]
+        return torch.stack(heads, 1)
 
     def inputs(self, windows: Windows, future: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """What GluonTS's `prepare_rnn_input` gives, in one gather: the LSTM's inputs, and the static part of them.

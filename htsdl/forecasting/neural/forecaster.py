@@ -104,45 +104,59 @@ class NeuralForecaster:
     ) -> None:
         """Train, afresh or from the weights of `start`. `refit=False` leaves that step to the caller."""
         length, name = series.values.shape[1], type(self).__name__.lower() + ("_members" if start else "")
-        self.layout_ = start.layout if start else self._lay_out(series, horizon)
-        self.held_out_, self.paths_, self.members_ = self.held_out(length, horizon), self._paths(), None
-        cutter, cut, repeats = self.cutter(series, horizon), length - self.held_out_, _repeats(series.level)
-        if not len(WindowExamples(cutter, 0, cut)):
-            cut, self.held_out_ = length, 0
-        with seeded(runtime.seed):
-            network = start.network(start.held_out_weights_) if start else self._build(self.layout_)
-        self.weights_ = self.held_out_weights_ = weights_of(network)
-        examples, self.steps_ = WindowExamples(cutter, 0, cut, repeats), 0
+        network, cutter = self.prepare(series, horizon, runtime.seed, start)
+        examples, validation = self.examples(cutter, length - self.held_out_, length)
         if not len(examples):
             log.warning("No series has three values and any movement, so %s has nothing to learn from.", name)
             return
-        validation = WindowExamples(cutter, cut, length, repeats, _VALIDATION_WINDOWS)
 
         budget = runtime.trainer.max_steps
         if self.passes is not None:
             budget = min(budget, max(1, round(self.passes * int(examples.lengths.sum()) / self.batch_size)))
         self.budget_ = budget
         spare = budget // 4 if self.refit and self.held_out_ else 0
-        schedule = Schedule(
-            self.batch_size,
-            self.learning_rate,
-            self.weight_decay,
-            steps=budget - spare,
-            validate_every=max(50, budget // 40),
-            patience=self.patience,
-            clip=1.0,
-            average=0.99,
-            time_share=0.6,
-        )
-        history = train(network, examples, validation, runtime, schedule, name)
-        self._choose_skew(network, series, cutter, horizon)
-        self.weights_ = self.held_out_weights_ = weights_of(network)
+        schedule = replace(self.schedule(), steps=budget - spare, validate_every=max(50, budget // 40))
+        module = "ForecastingModule", {"forecaster": self}
+        history = train(network, examples, validation, runtime, schedule, name, *module)
+        self.adopt(network, series, horizon, cutter)
         self.steps_ = history.steps
         if spare and refit:
             schedule = replace(schedule, steps=min(spare, max(50, history.best_step // 2)))
-            everything = WindowExamples(cutter, 0, length, repeats)
-            self.steps_ += train(network, everything, None, runtime, schedule, f"{name}_refit").steps
+            everything = self.examples(cutter, length, length)[0]
+            self.steps_ += train(network, everything, None, runtime, schedule, f"{name}_refit", *module).steps
             self.weights_ = weights_of(network)
+
+    def prepare(
+        self, series: SeriesBatch, horizon: int, seed: int, start: NeuralForecaster | None = None
+    ) -> tuple[Network, WindowCutter]:
+        """Settle the layout and the held-out dates, and return the untrained network with its windows."""
+        length = series.values.shape[1]
+        self.layout_ = start.layout if start else self._lay_out(series, horizon)
+        self.held_out_, self.paths_, self.members_ = self.held_out(length, horizon), self._paths(), None
+        cutter = self.cutter(series, horizon)
+        if not len(WindowExamples(cutter, 0, length - self.held_out_)):
+            self.held_out_ = 0
+        with seeded(seed):
+            network = start.network(start.held_out_weights_) if start else self._build(self.layout_)
+        self.weights_ = self.held_out_weights_ = weights_of(network)
+        self.steps_ = 0
+        return network, cutter
+
+    def examples(self, cutter: WindowCutter, cut: int, length: int) -> tuple[WindowExamples, WindowExamples]:
+        """The windows to train on, before column `cut`, and those to validate on."""
+        repeats = _repeats(cutter.level)
+        return WindowExamples(cutter, 0, cut, repeats), WindowExamples(
+            cutter, cut, length, repeats, _VALIDATION_WINDOWS
+        )
+
+    def schedule(self) -> Schedule:
+        options = self.batch_size, self.learning_rate, self.weight_decay
+        return Schedule(*options, patience=self.patience, clip=1.0, average=0.99, time_share=0.6)
+
+    def adopt(self, network: Network, series: SeriesBatch, horizon: int, cutter: WindowCutter | None = None) -> None:
+        """Keep a network that was trained without the held-out dates."""
+        self._choose_skew(network, series, cutter or self.cutter(series, horizon), horizon)
+        self.weights_ = self.held_out_weights_ = weights_of(network)
 
     @torch.no_grad()
     def _forecast(self, series: SeriesBatch, horizon: int) -> BaseForecast:

@@ -14,6 +14,7 @@ from htsdl.forecasting.neural.windows import Windows
 NORMAL_DECILE = 1.2815515655446004
 # Errors count toward the mean up to this many scales, so that a rare spike does not lift every forecast.
 _SPIKE = 8.0
+LOG_REACH = 15
 
 
 @dataclass(frozen=True)
@@ -71,12 +72,8 @@ class Output:
 
         A unit of `location` moves the mean by about one `spread`, whether that is a thousandth of it or all of it.
         """
-        windows = self.windows
-        least = windows.layout.outputs.count_floor * windows.size
-        typical = torch.where(windows.is_count, torch.maximum(windows.centre, least), 1.0)[:, None]
-        typical = typical + windows.peak[:, : self.location.shape[-1]]
-        relative = (windows.unit[:, None] / typical).clamp(max=1)
-        log_mean = typical.log() + (relative * self.location).clamp(-15, 15)
+        typical, relative = count_units(self.windows, self.location.shape[-1])
+        log_mean = typical.log() + (relative * self.location).clamp(-LOG_REACH, LOG_REACH)
         total_count = (relative * self.scale) ** -2
         return NegativeBinomial(total_count, logits=log_mean - total_count.log(), validate_args=False)
 
@@ -88,6 +85,14 @@ class Output:
             counts = NegativeBinomial(counts.total_count.expand_as(values), logits=counts.logits, validate_args=False)
             values = torch.where(self.windows.is_count[:, None], counts.sample(), values)
         return values
+
+
+def count_units(windows: Windows, steps: int) -> tuple[Tensor, Tensor]:
+    """`[window, step]`: a count's mean at a location of zero, and what a unit of location adds to its logarithm."""
+    least = windows.layout.outputs.count_floor * windows.size
+    typical = torch.where(windows.is_count, torch.maximum(windows.centre, least), 1.0)[:, None]
+    typical = typical + windows.peak[:, :steps]
+    return typical, (windows.unit[:, None] / typical).clamp(max=1)
 
 
 class Network(torch.nn.Module):

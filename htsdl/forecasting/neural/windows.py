@@ -13,6 +13,7 @@ from htsdl.data.calendar import Calendar
 from htsdl.forecasting.neural.month_days import MonthDays
 from htsdl.forecasting.neural.settings import Inputs, Outputs
 from htsdl.forecasting.protocol import SeriesBatch
+from htsdl.runtime.placement import moved
 
 N_STATIC = 5
 _LAPS_A_BLOCK = 64
@@ -94,7 +95,8 @@ class Windows:
 
     def to(self, device: torch.device, non_blocking: bool = False) -> Windows:
         """How Lightning moves a batch."""
-        return self._each(lambda name: getattr(self, name).to(device, non_blocking=non_blocking))
+        tensors = {name: each for name, each in vars(self).items() if name != "layout"}
+        return self._each(dict(zip(tensors, moved(list(tensors.values()), torch.device(device)))).__getitem__)
 
     def _each(self, tensor: Callable[[str], Tensor]) -> Windows:
         return Windows(layout=self.layout, **{name: tensor(name) for name in vars(self) if name != "layout"})
@@ -267,8 +269,8 @@ def _profile(known: Tensor, observed: Tensor, season: int, inputs: Inputs) -> Te
 
 def _waves(calendar: Calendar, layout: Layout, length: int) -> Tensor:
     """`[past + length, 2 * wave]`: sines and cosines of the calendar's cycles, in the fitted calendar's phase."""
-    moved = layout.waves and calendar.start != layout.calendar.start
-    shift = layout.calendar.column(calendar.dates(0, 1)[0]) if moved else 0
+    shifted = layout.waves and calendar.start != layout.calendar.start
+    shift = layout.calendar.column(calendar.dates(0, 1)[0]) if shifted else 0
     steps = torch.arange(shift - layout.past, shift + length, dtype=torch.float64)
     angle = 2 * torch.pi * steps[:, None] * steps.new_tensor(layout.waves)
     return torch.cat([angle.sin(), angle.cos()], 1).float()
