@@ -93,13 +93,13 @@ def wls(frame: pd.DataFrame) -> None:
     residuals -= (
         residuals.mean(1, keepdims=True) - 1e-5
     )  # The peer's sparse form centres them, and refuses a zero mean.
-    result, ours = timed(lambda: htsdl.reconcile(base, panel.hierarchy, "wls_var", residuals=residuals), 3)
     peer, zeros = MinTraceSparse("wls_var"), np.zeros_like(residuals)
-    summing = panel.hierarchy.summing_matrix
+    summing, hierarchy_of = panel.hierarchy.summing_matrix, htsdl.Hierarchy.from_summing_matrix
+    result, ours = timed(lambda: htsdl.reconcile(base, hierarchy_of(summing), "wls_var", residuals=residuals), 3)
     other, theirs = timed(lambda: peer.fit_predict(S=summing, y_hat=base, y_insample=residuals, y_hat_insample=zeros))
     slopes = (slope(panel, base, residuals, each) for each in (result, other["mean"]))
     report(
-        "wls_var",
+        "wls_var from the summing matrix",
         ours,
         theirs,
         "{}; slopes within {:.0e} and {:.0e}".format(difference(result, other["mean"]), *slopes),

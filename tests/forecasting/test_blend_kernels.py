@@ -89,3 +89,10 @@ def test_a_chunk_holds_most_of_its_parents():
     order = combiner._by_family(parents)
     assert sorted(order.tolist()) == list(range(801))
     assert all(len(combiner._with_ancestors(rows, parents, 3)[0]) <= len(rows) + 2 for rows in order.split(50))
+
+
+def test_kernels_match_the_reference_where_all_series_start_late():
+    task, *others = problem(20, 60, 5, MONTHLY)
+    task.values[:, :10], task.values[8:, :45] = torch.nan, torch.nan
+    check(Combiner(), task, *others, pooled=True)
+    check(Combiner(), task, *others, pooled=False)

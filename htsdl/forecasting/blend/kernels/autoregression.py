@@ -4,7 +4,7 @@ import numpy as np
 from numba import njit
 from torch import Tensor
 
-from htsdl.forecasting.blend.kernels.blocks import block_count, mix, normal_equations, pack, unpack, vectors
+from htsdl.forecasting.blend.kernels.blocks import block_count, first_used, mix, normal_equations, pack, unpack, vectors
 from htsdl.forecasting.blend.members.protocol import Adjusted
 from htsdl.forecasting.moving_averages import TINY
 from htsdl.runtime.kernels import INNER, KERNEL, blank, launch
@@ -79,14 +79,17 @@ def _regression(
         pack(all_change, block, change)
         pack(all_lumpiness, block, lumpiness)
         mix(memberships, block, shared, guides)
-        _signals(values, exposure, change, guides, rates, first, size, columns)
+        begun = min(first_used(exposure), first + cutoff - 1)
+        _signals(values, exposure, change, guides, rates, begun, first, size, columns)
         for origin in range(len(last)):
             for k in range(width):
                 put(out, origin * width + k, get(columns, last[origin] * width + k))
         unpack(out, block, latest)
 
-        age = zero()
-        for t in range(cutoff):
+        age, early = zero(), max(begun - first, 0)
+        for t in range(early):
+            put(weights, t, zero())
+        for t in range(early, cutoff):
             inverse, squares, here = 1.0 / get(change, first + t), zero(), get(columns, t * width + size)
             for k in range(t * width, t * width + size):
                 scaled = get(columns, k) * inverse
@@ -101,7 +104,7 @@ def _regression(
 
         for probe in range(len(probes)):
             step, count, total = probes[probe], zero(), zero()
-            for t in range(cutoff - step):
+            for t in range(early, cutoff - step):
                 weight = get(usable, t) * smaller(get(exposure, first + t + step), 1.0)
                 target = (get(values, first + t + step) - get(level, t)) * get(unit, t)
                 error = abs(target - 0.5 * get(columns, t * width + 1))
@@ -111,12 +114,9 @@ def _regression(
                 put(errors, t, error)
             typical = 1.25 * total / larger(count, TINY) + 0.1
             reach, least = 1.0 / (huber * larger(typical, get(lumpiness, 0))), typical * typical
-            for t in range(cutoff - step):
-                put(
-                    weights,
-                    t,
-                    get(weights, t) / (larger(get(errors, t) * reach, 1.0) * larger(get(leverage, t), least)),
-                )
+            for t in range(early, cutoff - step):
+                excess = larger(get(errors, t) * reach, 1.0)
+                put(weights, t, get(weights, t) / (excess * larger(get(leverage, t), least)))
             normal_equations(columns, weights, cutoff - step, size, out)
             put(out, size * width, count)
             unpack(out, block, sums[probe])
@@ -130,6 +130,7 @@ def _signals(
     change: np.ndarray,
     guides: np.ndarray,
     rates: np.ndarray,
+    begun: int,
     first: int,
     size: int,
     columns: np.ndarray,
@@ -139,7 +140,9 @@ def _signals(
     for k in range(len(sums)):
         put(sums, k, zero())
     age, seen_before, fast_before, slow_before, limit = zero(), zero(), zero(), zero(), zero()
-    for t in range(len(values)):
+    for k in range((begun - first) * (size + 1)):
+        put(columns, k, zero())
+    for t in range(begun, len(values)):
         date = max(t - first, 0)
         value, weight, at = get(values, t), get(exposure, t), date * (size + 1)
         seen = where_above(weight, 0.0, 1.0, 0.0)

@@ -52,6 +52,16 @@ def mix(memberships: np.ndarray, block: int, table: np.ndarray, out: np.ndarray)
 
 
 @njit(**INNER)
+def first_used(packed: np.ndarray) -> int:
+    """The first vector that is not all zeros. Dates before it add nothing to a sum, and many series start late."""
+    for column in range(len(packed)):
+        for lane in range(LANES):
+            if packed[column, lane] != 0:
+                return column
+    return len(packed)
+
+
+@njit(**INNER)
 def normal_equations(columns: np.ndarray, weights: np.ndarray, length: int, size: int, out: np.ndarray) -> None:
     """Set `out` `[size * (size + 1)]` to the weighted products of `size` regressors with themselves and the target.
 
@@ -62,7 +72,7 @@ def normal_equations(columns: np.ndarray, weights: np.ndarray, length: int, size
     sums = vectors(width * stride)
     for k in range(len(sums)):
         put(sums, k, zero())
-    for first in range(0, length, _TILE):
+    for first in range(first_used(weights), length, _TILE):
         for i in range(0, size, 2):
             for j in range(i, width, 3):
                 upper, lower = i * stride + j, (i + 1) * stride + j
