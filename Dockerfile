@@ -1,5 +1,5 @@
-# PyTorch's Linux wheels bring CUDA, cuDNN, NCCL and Triton with them, so the host needs only the NVIDIA driver and
-# container toolkit. Without a GPU the same image runs on the CPU.
+# PyTorch's Linux wheels bring CUDA, cuDNN, NCCL and Triton with them, so the host needs only the NVIDIA driver (580
+# or later, for CUDA 13) and container toolkit. Without a GPU the same image runs on the CPU.
 FROM python:3.11-slim-bookworm
 
 # Triton compiles a small C launcher the first time that a kernel runs.
@@ -11,7 +11,7 @@ COPY constraints.txt pyproject.toml README.md /src/
 COPY conf /src/conf
 COPY htsdl /src/htsdl
 RUN python -m venv /opt/htsdl \
-    && /opt/htsdl/bin/pip install --no-cache-dir -c /src/constraints.txt '/src[wandb]' \
+    && /opt/htsdl/bin/pip install --no-cache-dir -c /src/constraints.txt '/src[tensorboard,wandb]' \
     && rm -rf /src
 
 # Anyone may write to the home folder, so that `--user "$(id -u)"` can keep Numba's and Triton's caches there too.

@@ -54,6 +54,8 @@ def translate(word: str, sweep: bool) -> str:
     if key == "callbacks":
         # A list is several callbacks of one run. Only bare commas, under -m, are a sweep.
         return f"callbacks={text}" if sweep or text.startswith("[") else f"callbacks=[{text}]"
+    if key.startswith("callbacks."):
+        key = f"trainer.{key}"
     _check_key(key)
     if key in (*GROUPS, "end_to_end", "experiment"):
         if not sweep and ("," in text or text.startswith("[")):
@@ -173,4 +175,4 @@ def _check_key(key: str) -> None:
 def _keys() -> Collection[str]:
     config = yaml.safe_load((resources.files("htsdl.conf") / "config.yaml").read_text("utf-8"))
     plain = [key for key in config if key not in ("defaults", "hydra", *_SECTIONS)]
-    return [*(f"data.{key}" for key in config["data"]), *plain, *GROUPS, "end_to_end", "experiment"]
+    return [*(f"data.{key}" for key in config["data"]), *plain, *GROUPS, "callbacks", "end_to_end", "experiment"]

@@ -104,6 +104,8 @@ def command_help(name: str) -> str:
     command = COMMANDS[name]
     lines = [f"  {line}" for key in command.keys if key in KEYS for line in KEYS[key].splitlines()]
     lines += [_group(group) for group in GROUPS if group in command.keys]
+    if "logger" in command.keys:
+        lines.append(_group("callbacks"))
     if "clusterer" in command.keys:
         lines.append("  A stage's options are keys such as trainer.max_steps=500; --cfg job lists them.")
     keys = "\n".join(lines)

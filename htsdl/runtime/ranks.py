@@ -14,7 +14,7 @@ import socket
 import sys
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, wait
+from concurrent.futures import BrokenExecutor, Future, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -24,6 +24,8 @@ import torch
 import torch.distributed as dist
 
 from htsdl.errors import HtsdlError
+from htsdl.runtime.devices import launched
+from htsdl.runtime.failures import first_failure
 from htsdl.runtime.settings import Trainer
 
 Result = TypeVar("Result")
@@ -56,7 +58,7 @@ def rank() -> int:
     """This process's rank, also between groups under torchrun or Slurm. Only rank zero writes."""
     if in_group():
         return dist.get_rank()
-    return placement[0] if (placement := _placement()) else 0
+    return placement[0] if (placement := launched()) else 0
 
 
 def from_rank_zero(value: Result) -> Result:
@@ -74,22 +76,13 @@ def on_every_rank(function: Callable[[], Result], trainer: Trainer) -> Result:
     """
     if in_group() or _alone.get():
         return function()
-    if placement := _placement():
-        own, size, local = placement
-        if trainer.device().type == "cuda":
-            torch.cuda.set_device(local % torch.cuda.device_count())
+    if placement := launched():
+        own, size, _ = placement
+        if (device := trainer.device()).type == "cuda":
+            torch.cuda.set_device(device)
         with _group(dist.PrefixStore(f"htsdl/{next(_calls)}", _launcher_store(own, size)), own, size, trainer):
             return function()
     return function() if trainer.processes() == 1 else _lead(function, trainer)
-
-
-def _placement() -> tuple[int, int, int] | None:
-    """The rank, world size and local rank that torchrun or srun gave this process, if it is one of several."""
-    for names in (("RANK", "WORLD_SIZE", "LOCAL_RANK"), ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS", "SLURM_LOCALID")):
-        if all(name in os.environ for name in names):
-            own, size, local = (int(os.environ[name]) for name in names)
-            return (own, size, local) if size > 1 else None
-    return None
 
 
 @cache
@@ -118,22 +111,23 @@ def _lead(function: Callable[[], Result], trainer: Trainer) -> Result:
     store = dist.TCPStore(_LOOPBACK, port, is_master=True, wait_for_workers=False, master_listen_fd=listener.detach())
     # The idle timeout ends the others if this process is killed.
     pool = ProcessPoolExecutor(size - 1, timeout=5, env=settings | {"NUMBA_NUM_THREADS": str(threads)})
-    others = [pool.submit(_follow, payload.getvalue(), port, own, size, trainer) for own in range(1, size)]
+    on_gpu = trainer.device().type == "cuda"
+    others = [pool.submit(_follow, payload.getvalue(), port, own, size, trainer, on_gpu) for own in range(1, size)]
     try:
         while not store.check([f"ready/{own}" for own in range(1, size)]):
             _raise_failure(others)
             time.sleep(0.02)
-        with _threads(threads), environment(settings), _group(store, 0, size, trainer):
-            if dist.get_backend() == "nccl":
-                for other in others:
-                    other.add_done_callback(_abort_on_failure)
-            try:
+        try:
+            with _threads(threads), environment(settings), _group(store, 0, size, trainer):
+                if dist.get_backend() == "nccl":
+                    for other in others:
+                        other.add_done_callback(_abort_on_failure)
                 result = function()
-            except RuntimeError:
-                # A broken collective is only the echo of another rank's error.
-                wait(others, timeout=2, return_when="FIRST_EXCEPTION")
-                _raise_failure(others)
-                raise
+        except Exception as error:
+            # A rank that was killed has left no word, and the broken collective is only the echo of its end.
+            wait(others, timeout=2 if isinstance(error, RuntimeError) else 0, return_when="FIRST_EXCEPTION")
+            _raise_failure(others, BrokenExecutor)
+            raise
         wait(others)
         _raise_failure(others)
         return result
@@ -141,9 +135,9 @@ def _lead(function: Callable[[], Result], trainer: Trainer) -> Result:
         pool.shutdown(kill_workers=True)
 
 
-def _follow(payload: bytes, port: int, own: int, size: int, trainer: Trainer) -> None:
+def _follow(payload: bytes, port: int, own: int, size: int, trainer: Trainer, on_gpu: bool) -> None:
     logging.disable(logging.WARNING)
-    if trainer.device().type == "cuda":
+    if on_gpu:
         torch.cuda.set_device(own)
     # The payload comes straight from the parent process, never from a file.
     function = torch.load(io.BytesIO(payload), {"cuda:0": str(trainer.device())}, weights_only=False)
@@ -153,22 +147,31 @@ def _follow(payload: bytes, port: int, own: int, size: int, trainer: Trainer) ->
         function()
 
 
-def _raise_failure(others: list[Future[Any]]) -> None:
+def _raise_failure(others: list[Future[Any]], kind: type[Exception] = Exception) -> None:
     for own, other in enumerate(others, 1):
-        if other.done() and (error := other.exception()):
-            if isinstance(error, HtsdlError):
-                raise error
-            raise RuntimeError(f"Rank {own} failed: {error}") from error
+        if other.done() and isinstance(error := other.exception(), kind):
+            if isinstance(error, BrokenExecutor):
+                raise HtsdlError(
+                    "Another rank's process was killed, perhaps by the system for want of memory. "
+                    "Lower trainer.devices, or run it again."
+                ) from error
+            raise error if isinstance(error, HtsdlError) else RuntimeError(f"Rank {own} failed: {error}") from error
 
 
 def _abort_on_failure(other: Future[Any]) -> None:
     """NCCL, unlike Gloo, does not notice that a peer has gone, and would wait for it until its timeout."""
-    if other.exception() is not None and in_group():
-        dist.distributed_c10d._abort_process_group()
+    if other.exception() is not None:
+        _abort()
+
+
+def _abort() -> None:
+    if (group := dist.group.WORLD) is not None and dist.get_backend() == "nccl":
+        group.abort()
 
 
 @contextmanager
 def _group(store: dist.Store, own: int, size: int, trainer: Trainer) -> Iterator[None]:
+    """If any rank fails, each raises the first one's error, and none waits for another."""
     hook = sys.excepthook
     dist.init_process_group(
         "nccl" if trainer.device().type == "cuda" else "gloo", store=store, rank=own, world_size=size
@@ -176,6 +179,13 @@ def _group(store: dist.Store, own: int, size: int, trainer: Trainer) -> Iterator
     try:
         yield
         dist.barrier()
+    except BaseException as error:
+        first = first_failure(store, own, error) if isinstance(error, Exception) else error
+        # Otherwise NCCL's shutdown waits for collectives that the others will never finish.
+        _abort()
+        if first is error:
+            raise
+        raise first from error
     finally:
         sys.excepthook = hook
         if in_group():

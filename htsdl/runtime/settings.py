@@ -13,6 +13,7 @@ import torch
 
 from htsdl.errors import HtsdlError
 from htsdl.options import check_choice, check_count, check_number
+from htsdl.runtime.devices import own_gpu, warn_of_idle_gpu, why_no_gpu
 
 # The user's live objects, which no saved model holds and no copy duplicates.
 _LIVE = {"saved": False}
@@ -59,19 +60,16 @@ class Trainer:
 
     def device(self) -> torch.device:
         """This process's device. A GPU that was asked for and is absent is an error."""
-        if self.accelerator == "gpu" and not torch.cuda.is_available():
-            cause = (
-                "PyTorch sees none: check nvidia-smi and CUDA_VISIBLE_DEVICES"
-                if torch.version.cuda
-                else f"PyTorch {torch.__version__} was built without CUDA: install a CUDA build"
-            )
-            raise HtsdlError(f"This trainer needs a CUDA GPU, but {cause}, or use trainer=cpu or trainer=ddp_cpu.")
+        if self.accelerator == "gpu" and own_gpu() is None:
+            raise HtsdlError(f"This trainer needs a CUDA GPU, but {why_no_gpu()}, or use trainer=cpu or ddp_cpu.")
         return self.available_device()
 
     def available_device(self) -> torch.device:
         """This process's device, or the CPU in place of an absent GPU: a fitted model predicts on any machine."""
-        if self.accelerator != "cpu" and torch.cuda.is_available():
-            return torch.device("cuda", torch.cuda.current_device())
+        if self.accelerator != "cpu":
+            if (gpu := own_gpu()) is not None:
+                return gpu
+            warn_of_idle_gpu()
         return torch.device("cpu")
 
     def processes(self) -> int:

@@ -10,8 +10,8 @@ def test_the_notebooks_run_and_draw(tmp_path, monkeypatch):
     for name in ("IPYTHONDIR", "JUPYTER_RUNTIME_DIR", "JUPYTER_DATA_DIR"):
         monkeypatch.setenv(name, str(tmp_path / name))
     monkeypatch.setenv("PLOTLY_RENDERER", "plotly_mimetype")
-    assert len(NOTEBOOKS) == 3
-    # One kernel, emptied between them, spares importing torch three times.
+    assert len(NOTEBOOKS) == 4
+    # One kernel, emptied between them, spares importing torch for each.
     joined = nbformat.v4.new_notebook()
     for path in NOTEBOOKS:
         notebook = nbformat.read(path, as_version=4)

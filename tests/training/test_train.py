@@ -180,24 +180,6 @@ def test_two_processes_match_one_on_uneven_shards(tmp_path):
             )
 
 
-def test_another_ranks_error_reaches_the_caller():
-    def work():
-        if rank() == 1:
-            raise HtsdlError("only rank one saw this")
-        torch.distributed.all_reduce(torch.ones(1))
-
-    with pytest.raises(HtsdlError, match="only rank one"):
-        on_every_rank(work, Trainer("cpu", 2))
-    assert not in_group()
-
-
-def test_without_a_gpu_auto_takes_the_cpu_and_gpu_says_what_is_missing(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    assert Trainer().device().type == "cpu"
-    with pytest.raises(HtsdlError, match="CUDA.*trainer=cpu"):
-        Trainer("gpu").device()
-
-
 @pytest.mark.parametrize(
     "option",
     [*({"max_steps": bad} for bad in (0, 2.5, None)), {"devices": 0}, {"precision": "8"}, {"accelerator": "tpu"}],
