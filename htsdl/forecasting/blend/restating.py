@@ -21,12 +21,12 @@ from htsdl.forecasting.blend.effects.covariates import Flags, Numbers, Prices
 from htsdl.forecasting.blend.effects.holidays import PublicHolidays
 from htsdl.forecasting.blend.effects.layer import factor_of
 from htsdl.forecasting.blend.effects.protocol import Cause, Effect, Fitted, Terms
-from htsdl.forecasting.blend.effects.regression import Regression, slots_of
 from htsdl.forecasting.blend.effects.table import Table
 from htsdl.forecasting.blend.events.closures import Closure, Closures
 from htsdl.forecasting.blend.events.outliers import Outliers
 from htsdl.forecasting.blend.events.shifts import Shifts
 from htsdl.forecasting.blend.events.silences import Silences
+from htsdl.forecasting.blend.fitting.regression import Regression, slots_of
 from htsdl.forecasting.blend.history import History
 from htsdl.forecasting.moving_averages import centred_sum
 

@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 
 from htsdl.forecasting.blend.effects.layer import Design
-from htsdl.forecasting.blend.effects.pooling import Estimate, Group, Pooling
 from htsdl.forecasting.blend.effects.protocol import MAIN, SEASON, Categories, Cause, Regressors, Terms
-from htsdl.forecasting.blend.effects.ridges import Equations, Ridges
 from htsdl.forecasting.blend.family import group_sums
+from htsdl.forecasting.blend.fitting.pooling import Estimate, Group, Pooling
+from htsdl.forecasting.blend.fitting.ridges import Equations, Ridges
 from htsdl.forecasting.blend.history import History
 from htsdl.forecasting.moving_averages import TINY, centred_mean, centred_sum, recency
 

@@ -1,0 +1,1 @@
+"""Fitting the effects' coefficients, on the CPU and without gradients."""
