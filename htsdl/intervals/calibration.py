@@ -48,14 +48,14 @@ class Widths:
     noise_share: float = 0.5
     size_power: float = 0.7
     size_range: float = 10.0
-    given_share: float = 0.3
-    cap: float = 4.0
+    given_share: float = 0.45
+    cap: float = 3.0
     busy_power: float = 1.0
-    level_prior: float = 2.0
-    unit_prior: float = 0.2
+    level_prior: float = 4.0
+    unit_prior: float = 0.5
     node_prior: float = 2.0
     independence: float = 0.5
-    widening: float = 1.03
+    widening: float = 1.02
     few_windows: float = 0.5
 
     def calibrate(self, base: BaseForecast, mean: Tensor, level: Tensor, record: Record) -> Calibration:
