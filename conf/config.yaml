@@ -26,8 +26,8 @@ temporal: null
 seed: 0
 
 out: null  # runs/COMMAND
-format: csv
-report: true  # report.html, from forecast, backtest and cluster
+format: csv  # or parquet, or xlsx
+report: true  # report.html, from every command but reconcile
 workdir: null  # OUT.work, for checkpoints and logs
 
 # forecast and predict

@@ -36,7 +36,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-FORMATS = ("csv", "parquet")
+FORMATS = ("csv", "parquet", "xlsx")
+_SMALL_BYTES = 2**23
 
 
 @dataclass
@@ -62,6 +63,7 @@ class Job:
     command: str
     config: dict[str, Any]
     warnings: list[str] = field(default_factory=list, init=False)
+    _panel: Panel | None = field(default=None, init=False, repr=False)
 
     @classmethod
     def of(cls, command: str | None, config: dict[str, Any]) -> Job:
@@ -96,6 +98,7 @@ class Job:
 
     def run(self) -> Outcome:
         """Run the command. Of several processes that share the work, only the first writes and prints."""
+        self._read_ahead()
         from htsdl.runtime.ranks import rank
 
         self.check(writes=rank() == 0)
@@ -108,6 +111,17 @@ class Job:
             self.write(outcome)
         return outcome
 
+    def _read_ahead(self) -> None:
+        """Read a small file before torch is imported, so that a mistake in it is reported at once."""
+        path, alone = self.config["data"]["path"], not {"RANK", "SLURM_PROCID"} & os.environ.keys()
+        plain = self.command in ("forecast", "backtest") or (self.command == "cluster" and not self.config["labels"])
+        if not (alone and plain) or path is None or is_url(path) or os.path.isdir(path := str(path)):
+            return
+        if not os.path.exists(path) or os.path.getsize(path) < _SMALL_BYTES:
+            self.check()
+            with collected(self.warnings):
+                self._panel = self.read()
+
     def check(self, writes: bool = True) -> None:
         check_choice("format", self.config["format"], FORMATS)
         check_count("seed", self.config["seed"], 0)
@@ -115,6 +129,22 @@ class Job:
             check_type(key, self.config[key], bool)
         if writes:
             check_destination(self.out, self.inputs)
+            table = self.out / f"forecast.{self.config['format']}"
+            if self.command in ("forecast", "predict") and table.resolve() in map(Path.resolve, self.inputs):
+                raise HtsdlError(f"Writing {table} would replace this run's input. Name another folder with out=.")
+
+    def check_sheet(self, panel: Panel, horizon: int, temporal: Any = None) -> None:
+        """Refuse a workbook whose main table cannot fit in a sheet, before anything is fitted."""
+        if self.config["format"] != "xlsx":
+            return
+        from htsdl.data.files.sheets import check_rows
+        from htsdl.hierarchy.temporal import spans_of
+        from htsdl.pipeline.backtest import backtest_origins
+
+        steps = horizon if temporal is None else sum(horizon // span for span in spans_of(temporal))
+        if self.command == "backtest":
+            steps *= len(backtest_origins(panel.length, horizon, self.config["windows"], self.config["stride"]))
+        check_rows(panel.hierarchy.n_nodes * steps, "backtest" if self.command == "backtest" else "forecast")
 
     def write(self, outcome: Outcome, label: str | None = None) -> None:
         """The files take the place of those that were last written into `out` under the same label or command."""
@@ -124,6 +154,16 @@ class Job:
         writers: dict[str, Writer] = {
             f"{name}.{suffix}": partial(write_table, table) for name, table in outcome.tables.items()
         }
+        if suffix == "xlsx" and outcome.tables:
+            from htsdl.data.files.sheets import MOST_ROWS, write_workbook
+
+            long = {name: table for name, table in outcome.tables.items() if len(table) > MOST_ROWS}
+            writers = {f"{name}.csv": partial(write_table, table) for name, table in long.items()}
+            for name in writers:
+                log.warning("%s is too long for a sheet, so it stands beside the workbook.", name)
+            book = "forecast" if "forecast" in outcome.tables else label or self.command
+            sheets = {name: table for name, table in outcome.tables.items() if name not in long}
+            writers[f"{book}.xlsx"] = partial(write_workbook, sheets)
         writers |= outcome.files
         writers["config.yaml"] = lambda path: path.write_text(self.yaml(), "utf-8")
         publish(self.out, writers, label or self.command, self.inputs)
@@ -144,6 +184,8 @@ class Job:
         """The panel that the `data` keys describe, with `defaults` for those that are not set."""
         from htsdl.data.read import read
 
+        if self._panel is not None:
+            return self._panel
         known = ["path", *list(inspect.signature(read).parameters)[1:]]
         if unknown := [name for name in self.config["data"] if name not in known]:
             raise HtsdlError(f"There is no key data.{unknown[0]}. {choices(unknown[0], known)}")
@@ -162,7 +204,7 @@ class Job:
         return {name: value for name, value in self.config["data"].items() if value is not None and name != "path"}
 
     def prepare(self) -> tuple[Pipeline, Panel]:
-        """The unfitted pipeline and its panel. Whatever can be refused is, before the data is read."""
+        """The unfitted pipeline and its panel. Whatever can be refused is, before large data is read."""
         from htsdl.pipeline.forecast import check_quantiles
         from htsdl.pipeline.pipeline import Pipeline
 

@@ -27,14 +27,19 @@ def report(job: Job, find: Callable[[], Findings]) -> dict[str, Writer]:
     if rank() > 0:
         return {}
     try:
+        logs = "logger" in COMMANDS[job.command].keys
+        if not (logs or job.config["report"]):
+            return {}
         findings = find()
-        with open_journal(job.runtime()) as journal:
-            record_plots(findings, journal)
+        if logs:
+            with open_journal(job.runtime()) as journal:
+                record_plots(findings, journal)
         if not job.config["report"]:
             return {}
         path = job.config["data"]["path"]
         source = "The shipped example: flights from New York" if path is None else str(path)
         source = source if path is None or is_url(source) else Path(source).name
+        source = "The saved model's own history" if path is None and job.command == "predict" else source
         parts = {stage: job.config[stage] for stage in _STAGES if stage in COMMANDS[job.command].keys}
         stages = {stage: part if isinstance(part, str) else config_name(stage, part) for stage, part in parts.items()}
         html = page(findings, source, stages, job.warnings)

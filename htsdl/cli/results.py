@@ -48,6 +48,12 @@ def check_destination(out: Path, inputs: Sequence[Path] = ()) -> None:
             raise HtsdlError(f"out={out} lies in the input {source}, which htsdl never changes. Name another folder.")
 
 
+def is_result(path: Path) -> bool:
+    """Whether `path` is a file that htsdl wrote, unchanged since."""
+    folder = Path(os.path.realpath(path.parent))
+    return any(entry.name == path.name and _is_unchanged(folder, entry) for entry in _manifest(folder))
+
+
 def publish(out: Path, writers: Mapping[str, Writer], command: str, inputs: Sequence[Path] = ()) -> None:
     """Call each writer with the path to write, then make their files the results of `command` in `out`."""
     folder = Path(os.path.realpath(out))

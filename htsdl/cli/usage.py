@@ -22,7 +22,8 @@ KEYS = {
     "residuals": "residuals=FILE        their past errors, or y beside fitted values; data.path is the history",
     "horizon": "horizon=N             steps to forecast (one season)",
     "quantiles": "quantiles=[0.1,0.9]   the quantile columns ([0.1,0.5,0.9])",
-    "overrides": "overrides=FILE        keys, date, and value, min, max or until; smooth=true bends earlier dates too",
+    "overrides": "overrides=FILE        keys, date, and value, min, max or until; or an edited forecast.xlsx",
+    "smooth": "smooth=true           let overrides bend earlier dates too",
     "summed": "summed=[W,MS,14]      also write sums by week, month or so many steps, with their own quantiles",
     "explain": "explain=true          also write explanation.csv, with each mean split into its causes",
     "end_to_end": "end_to_end=crps       train the stages together, with forecaster=deepar or lstnet",
@@ -30,7 +31,7 @@ KEYS = {
     "compare": "compare=[ols,none]    more reconcilers to score on the same base forecasts",
     "labels": "labels=COLUMN         known labels, against which the clusters are scored",
     "report": "report=false          skip report.html",
-    "out": "out=DIR               the results' folder (runs/COMMAND), with format=csv or format=parquet",
+    "out": "out=DIR               the results' folder (runs/COMMAND), with format=csv, parquet or xlsx",
 }
 
 
@@ -68,9 +69,9 @@ COMMANDS = {
         ("base", "residuals", "data", "quantiles", "temporal", "seed", "reconciler", "trainer", *_WRITING),
     ),
     "predict": Command(
-        "Forecast from a saved model, on its own or on newer data, without refitting",
+        "Forecast from a saved model, without refitting, and review the previous forecast",
         "model=runs/sales/model data.path=newer.csv out=runs/newer",
-        ("model", "data", "quantiles", "overrides", "smooth", "summed", "explain", "trainer", *_WRITING),
+        ("model", "data", "quantiles", "overrides", "smooth", "summed", "explain", "trainer", "report", *_WRITING),
     ),
 }
 

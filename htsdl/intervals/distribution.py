@@ -58,19 +58,6 @@ class Distribution:
         """`[node, step, quantile]`."""
         return self._marginals.quantiles(np.array(levels, dtype=float))
 
-    def replayed(self, origin: int, levels: Sequence[float]) -> tuple[Tensor, Tensor] | None:
-        """The reconciled forecast from one of the past origins, and the quantiles that today's calibration gives it.
-
-        The mean is NaN where there was no forecast or no outcome.
-        """
-        if self._record is None or (found := self._calibration) is None:
-            return None
-        k = self._record.base.origins.index(origin)
-        mean, scale = self._record.forecast[k], (found.past_scale[k] * found.widening).nan_to_num(0.0)
-        deviation = scale * (found.deviation.sum(1) / found.scale.sum(1)).nan_to_num(1.0)[:, None]
-        then = replace(self._marginals, **self._around(mean, scale, deviation))
-        return mean.where(self._record.actual[k].isfinite(), torch.nan), then.quantiles(np.array(levels, dtype=float))
-
     def sample(self, count: int, kind: str) -> Tensor:
         """`[sample, node, step]`."""
         check_count("The number of samples", count, 1)

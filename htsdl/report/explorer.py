@@ -13,7 +13,7 @@ from htsdl.pipeline.explaining.wording import steps
 from htsdl.report.chart import shortened
 from htsdl.report.findings import Findings, Outlook
 from htsdl.report.reasons import MOST_PARTS, alert_name, why
-from htsdl.report.series_charts import node_chart, recent_columns
+from htsdl.report.series_charts import node_chart, previous_trace, recent_columns
 
 MOST_NODES = 4000
 _LONGEST_KEY, _FULL_HISTORY, _MOST_SPANS = 120, 800, 4
@@ -26,24 +26,30 @@ def explorer(findings: Findings, wanted: Sequence[int], budget: int) -> tuple[np
     """The positions of the nodes that fit in about `budget` bytes, `wanted` before others, and the script's data."""
     hierarchy, spans = findings.panel.hierarchy, findings.spans
     spans = [spans[k] for k in np.unique(np.linspace(0, len(spans) - 1, _MOST_SPANS).round().astype(int))]
-    outlooks, links = [findings.outlook(span) for span in spans], _links(hierarchy)
+    names = [steps(span, findings.panel.calendar) for span in spans]
+    names = [f"{names[0].removeprefix('1 ').capitalize()}s", *findings.periods] if findings.periods else names
+    outlooks, links = [*map(findings.outlook, spans), *findings.periods.values()], _links(hierarchy)
     recent = [recent_columns(outlook) for outlook in outlooks]
     columns = [max(count, min(each.panel.length, _FULL_HISTORY)) for count, each in zip(recent, outlooks)]
     forecast = findings.forecast if findings.kind == "forecast" else None
     explained = 0
     if forecast is not None and (account := forecast.base.account):
         explained = min(2 + len(account.parts) + len(account.covariates), MOST_PARTS) * len(forecast.dates)
+    explained += 0 if findings.review is None else len(findings.review.dates)
     if _room(hierarchy, outlooks, [*columns, explained], budget) < min(hierarchy.n_nodes, MOST_NODES // 4):
         columns = recent
     room = _room(hierarchy, outlooks, [*columns, explained], budget)
     nodes = choose_nodes(hierarchy, findings.sizes, room, wanted, links)
 
     views = []
-    for span, outlook, count, shown in zip(spans, outlooks, columns, recent):
+    for name, outlook, count, shown in zip(names, outlooks, columns, recent):
         arrays = {"history": outlook.panel.values[nodes, -count:].numpy(force=True)}
         for index, window in enumerate(outlook.windows):
-            arrays |= {f"{name}{index}": values[nodes] for name, values in window.arrays.items()}
-        chart, name = node_chart(outlook, 0, count), steps(span, findings.panel.calendar)
+            arrays |= {f"{key}{index}": values[nodes] for key, values in window.arrays.items()}
+        chart = node_chart(outlook, 0, count)
+        if findings.review is not None and not views:
+            arrays["previous"] = findings.review.previous[nodes]
+            chart.traces.insert(-1, previous_trace(findings.review.dates))
         views.append({"name": name, "traces": chart.traces, "layout": chart.layout, "arrays": arrays, "recent": shown})
 
     keys = []

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,15 @@ from htsdl.pipeline.backtest import INTERVAL, Backtest
 from htsdl.pipeline.explaining.alerts import find_alerts
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.temporal.forecast import by_span
+from htsdl.reconciliation.protocol import Reconciler
+from htsdl.report.periods import by_period
+from htsdl.report.review import Review
 from htsdl.report.scores import Scores, past_scores
 
 _ENDS = [f"q{end}" for end in INTERVAL]
 _MOST_WINDOWS = 6
+_MOST_SUMMED = 200_000
+"""Past this many nodes times steps, sums by period are drawn without intervals, which would cost more than the page."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,24 +69,29 @@ class Findings:
     cluster_scores: pd.DataFrame | None = None
     _windows: Callable[[int], list[Window]] = field(default=lambda span: [], repr=False)
     _scores: Callable[[], Scores | None] = field(default=lambda: None, repr=False)
+    review: Review | None = None
 
     @classmethod
     def of_forecast(
-        cls, forecast: Forecast, unpinned: Forecast | None = None, table: pd.DataFrame | None = None
+        cls,
+        forecast: Forecast,
+        unpinned: Forecast | None = None,
+        table: pd.DataFrame | None = None,
+        reconciler: Reconciler | None = None,
+        review: Review | None = None,
     ) -> Findings:
         panel, plain = _history(forecast), unpinned or forecast
 
         def windows(span: int) -> list[Window]:
             return [Window.of(by_span(forecast)[span], None if table is None else _rows(table, span))]
 
-        return cls(
-            "forecast", panel, forecast.clustering, forecast, plain, None, windows, lambda: past_scores(plain, panel)
-        )
+        scores = partial(past_scores, plain, panel, reconciler)
+        return cls("forecast", panel, forecast.clustering, forecast, plain, None, windows, scores, review)
 
     @classmethod
     def of_backtest(cls, result: Backtest) -> Findings:
         last, count = result.last, len(result.origins)
-        scores = Scores(result.by_level, result.by_node, result.origins, True, result.by_span)
+        scores = Scores(result.by_level, result.by_node, result.origins, True, result.by_span, True)
 
         def windows(span: int) -> list[Window]:
             table, forecast = _rows(result.forecasts, span), by_span(last)[span]
@@ -111,6 +121,20 @@ class Findings:
         if span not in self.spans:
             raise HtsdlError(f"There is no span {span!r}. Use one of {self.spans}.")
         return Outlook(self.panel if span == 1 else at_span(self.panel, span), self._windows(span))
+
+    @cached_property
+    def periods(self) -> dict[str, Outlook]:
+        """A forecast by longer calendar periods, under their names. One that has spans of its own has none."""
+        forecast, found = self.forecast, {}
+        if forecast is None or self.kind != "forecast" or len(self.spans) > 1:
+            return {}
+        for name, by, history in by_period(forecast, self.panel):
+            summed = forecast.summed(by)
+            arrays = {"mean": summed.mean.numpy(force=True)}
+            if forecast.mean.numel() <= _MOST_SUMMED:
+                arrays |= dict(zip(("low", "high"), np.moveaxis(summed.quantiles(INTERVAL).numpy(force=True), -1, 0)))
+            found[name] = Outlook(history, [Window(summed.dates, arrays)])
+        return found
 
     @cached_property
     def scores(self) -> Scores | None:

@@ -138,6 +138,7 @@ function renderChart(node) {
   if (view.traces.at(-1).x.length > view.recent) {
     controls.push([choice("Recent", "whole", false), choice("Longer", "whole", true)]);
   }
+  controls.push([button("Download CSV", () => download(node, view, traces))]);
   byId("controls").replaceChildren(
     ...controls.map((buttons) => {
       const group = element("div", undefined, "choices");
@@ -145,6 +146,33 @@ function renderChart(node) {
       return group;
     }),
   );
+}
+
+// What the chart shows, a row for each date. Text is guarded against running as a formula, as in htsdl's own tables.
+function download(node, view, traces) {
+  const names = { history: "actual", mean: "mean", low: "q0.1", high: "q0.9", base: "unreconciled", previous: "previous" };
+  const kind = (trace) => trace.meta.replace(/\d+$/, "");
+  const columns = Object.keys(names).filter((name) => traces.some((trace) => kind(trace) === name));
+  const rows = new Map();
+  for (const trace of traces) {
+    const digits = trace.y instanceof Float32Array ? 7 : 15;
+    // When the clocks go back, two steps have one name.
+    [...trace.x].forEach((date, k, dates) => {
+      const key = `${date}|${k - dates.indexOf(date) > 0 ? 1 : 0}`;
+      if (!rows.has(key)) rows.set(key, { date });
+      if (Number.isFinite(trace.y[k])) rows.get(key)[kind(trace)] = Number(trace.y[k].toPrecision(digits));
+    });
+  }
+  const cell = (text) => `"${text.replace(/^('*[=+\-@\t\r])/, "'$1").replaceAll('"', '""')}"`;
+  const lines = [...rows.values()]
+    .sort((a, b) => (a.date > b.date) - (a.date < b.date))
+    .map((row) => [cell(label(node)), row.date, ...columns.map((name) => row[name] ?? "")].join(","));
+  const text = ["\ufeffnode,ds," + columns.map((name) => names[name]).join(","), ...lines, ""].join("\n");
+  const link = element("a");
+  link.href = URL.createObjectURL(new Blob([text], { type: "text/csv" }));
+  link.download = `${`${label(node)} ${view.name}`.replace(/[^\p{L}\p{N}]+/gu, "-").slice(0, 100)}.csv`;
+  link.click();
+  setTimeout(() => URL.revokeObjectURL(link.href), 60000);
 }
 
 // The parts of the node's forecast: their means over the horizon, which are the chart's legend too, and each date's.

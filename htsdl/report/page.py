@@ -39,6 +39,8 @@ def page(
 def _page(findings: Findings, source: str, stages: Mapping[str, str], warnings: Sequence[str], budget: int) -> bytes:
     sections, later = Sections(findings), {}
     alerts = sections.alerts()
+    if findings.review is not None:
+        later["Previous forecast"] = sections.since(findings.review)
     if findings.unpinned is not None:
         if drivers := sections.drivers(findings.unpinned):
             later["Drivers"] = drivers
@@ -54,7 +56,7 @@ def _page(findings: Findings, source: str, stages: Mapping[str, str], warnings: 
     parts |= later | series if findings.forecast is None else series | later
 
     heading, subheading = sections.title()
-    anchors = {name: name.split()[-1].lower() for name in parts}
+    anchors = {name: name.removesuffix(" forecast").split()[-1].lower() for name in parts}
     menu = tag("nav", *(tag("a", name, href=f"#{anchor}") for name, anchor in anchors.items()))
     calm = None if alerts or findings.alerts is None else tag("p.calm", "No alerts: no node needs a special look.")
     body = [

@@ -85,8 +85,10 @@ def _findings(subject: object) -> Findings:
         return Findings("cluster", subject)
     if isinstance(subject, Backtest):
         return Findings.of_backtest(subject)
-    if isinstance(subject, Pipeline | Forecast):
-        return Findings.of_forecast(subject.predict() if isinstance(subject, Pipeline) else subject)
+    if isinstance(subject, Pipeline):
+        return Findings.of_forecast(subject.predict(), reconciler=subject.reconciler)
+    if isinstance(subject, Forecast):
+        return Findings.of_forecast(subject)
     raise HtsdlError(f"Cannot plot a {type(subject).__name__}. Give a panel, a pipeline, a forecast or a backtest.")
 
 

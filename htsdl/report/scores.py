@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import numpy as np
@@ -10,26 +11,33 @@ import pandas as pd
 import torch
 
 from htsdl.data.panel import Panel
+from htsdl.errors import HtsdlError
 from htsdl.forecasting.naive import Naive
-from htsdl.forecasting.protocol import SeriesBatch
+from htsdl.forecasting.protocol import BaseForecast, SeriesBatch
+from htsdl.intervals.closures import all_closed, reconciled
 from htsdl.intervals.distribution import Distribution
 from htsdl.metrics.tables import Accuracy
 from htsdl.pipeline.backtest import BASELINE, INTERVAL, OURS
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.temporal.forecast import SpanDistribution
+from htsdl.reconciliation.protocol import Evidence, Reconciler
 
-_MOST_ORIGINS, _MOST_VALUES = 4, 1_500_000
+_MOST_ORIGINS, _MOST_VALUES = 3, 1_500_000
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """A backtest's two tables, for windows that start at the columns `origins`. `tested` says that it was refitted."""
+    """A backtest's two tables, for windows that start at the columns `origins`.
+
+    `tested` says that the model was refitted for each, and `unseen` that no forecast drew on its own window.
+    """
 
     by_level: pd.DataFrame
     by_node: pd.DataFrame
     origins: tuple[int, ...]
     tested: bool
     by_span: pd.DataFrame | None = None
+    unseen: bool = False
 
     @property
     def methods(self) -> list[str]:
@@ -44,19 +52,22 @@ class Scores:
         return self.by_node[name].to_numpy()[self.by_node["method"] == method]
 
 
-def past_scores(forecast: Forecast, panel: Panel) -> Scores | None:
+def past_scores(forecast: Forecast, panel: Panel, reconciler: Reconciler | None = None) -> Scores | None:
     """The scores of the forecasts from the latest past origins, beside seasonal naive with normal intervals.
 
-    Each saw only the values before its origin, but under weights and widths that were chosen knowing the outcomes.
+    Each is reconciled and given its widths from the errors before its origin. The default forecaster's weights are as
+    they stood there too. Without a `reconciler`, today's reconciliation is used.
     None where the forecaster made no such forecasts, or the distribution is known only by its samples.
     """
     spread = forecast.distribution.own if isinstance(forecast.distribution, SpanDistribution) else forecast.distribution
     if not isinstance(spread, Distribution) or spread.base.past is None:
         return None
+    if spread is not forecast.distribution:
+        reconciler = None
     horizon, values = len(forecast.dates), panel.values
     count = min(_MOST_ORIGINS, max(1, _MOST_VALUES // forecast.mean.numel()))
     origins = _apart(spread.base.past.origins, panel.length, horizon)[-count:]
-    replays = [replay for origin in origins if (replay := spread.replayed(origin, INTERVAL)) is not None]
+    replays = [_replayed(spread, values, origin, reconciler) for origin in origins]
     if not replays:
         return None
     steps = min(horizon, panel.length - origins[-1])
@@ -75,7 +86,30 @@ def past_scores(forecast: Forecast, panel: Panel) -> Scores | None:
         by_node.append(accuracy.by_node().assign(method=method))
     # Two quantiles are too few for a CRPS.
     levels, nodes = (pd.concat(each, ignore_index=True).drop(columns="scaled_crps") for each in (by_level, by_node))
-    return Scores(levels, nodes, tuple(origins), tested=False)
+    return Scores(levels, nodes, tuple(origins), tested=False, unseen=spread.base.account is not None)
+
+
+def _replayed(
+    spread: Distribution, values: torch.Tensor, origin: int, reconciler: Reconciler | None
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """The mean and the interval as they would have been at a past origin. The mean is NaN where there was none."""
+    base, past, history = spread.base, spread.base.past, values[:, :origin]
+    assert past is not None
+    k, seen = past.origins.index(origin), base.residuals.shape[1] - (values.shape[1] - origin)
+    closed = None if past.closed is None else all_closed(spread.hierarchy, past.closed[k])
+    deviation = base.deviation if past.deviation is None else past.deviation[k].nan_to_num(0.0)
+    earlier, residuals = past.select(slice(k)) if k else None, base.residuals[:, : max(seen, 0)]
+    then = BaseForecast(past.mean[k].nan_to_num(0.0), deviation, residuals, earlier, base.impulse, closed=closed)
+    evidence, reconciliation = Evidence(residuals, history, deviation=deviation, past=earlier), spread.reconciliation
+    if reconciler is not None:
+        # A history too short for this reconciler at that origin keeps today's.
+        with suppress(HtsdlError):
+            reconciliation = reconciler.prepare(spread.hierarchy, Evidence.of(then, history, reconciler))
+    mean = reconciled(reconciliation, spread.hierarchy, then.mean, closed, spread.nonnegative)
+    interval = replace(spread, reconciliation=reconciliation, base=then, evidence=evidence, mean=mean).quantiles(
+        INTERVAL
+    )
+    return mean.where(past.mean[k].isfinite(), torch.nan), interval
 
 
 def _seasonal_naive(panel: Panel, origin: int, steps: int) -> torch.Tensor:

@@ -20,8 +20,10 @@ from htsdl.report.findings import Findings
 from htsdl.report.level_bars import accuracy_charts, change_chart, method_name
 from htsdl.report.markup import Markup, breakable, facts, switch, table, tag
 from htsdl.report.reasons import alerts_section, drivers_section
+from htsdl.report.review import Review
 from htsdl.report.scores import Scores
 from htsdl.report.series_charts import level_chart, recent_columns
+from htsdl.report.since import since_section
 
 _LISTED, _MOST_NOTES, _MOST_LEVEL_CHARTS, _LEVEL_VALUES = 8, 40, 24, 100_000
 _OPEN_CLUSTERS = 6
@@ -55,6 +57,9 @@ class Sections:
     def alerts(self) -> Markup | None:
         found = self.findings.alerts
         return alerts_section(found, self._link) if found is not None and len(found) else None
+
+    def since(self, review: Review) -> Markup:
+        return since_section(review, self._link)
 
     def drivers(self, forecast: Forecast) -> Markup | None:
         if (account := forecast.base.account) is None or not account.responses:
@@ -117,10 +122,15 @@ class Sections:
             return tag("p.note", "There are no earlier forecasts to score here. Run htsdl backtest to test this one.")
         windows = f"{counted(len(scores.origins), 'window')} from {date(self.panel.dates[scores.origins[0]])} on"
         lead = f"The model was fitted again before each of {windows}, and saw nothing of what followed."
-        if not scores.tested:
+        if scores.unseen and not scores.tested:
+            lead = (
+                f"These figures are out of sample: the forecasts and intervals for {windows} were each made from "
+                "the values and errors before them. “htsdl backtest” goes further, and fits everything again."
+            )
+        elif not scores.tested:
             lead = (
                 f"These are the model’s own forecasts for {windows}. Each starts from earlier values only, but the "
-                "model’s weights and interval widths were chosen on these same dates, so the figures are in-sample "
+                "model’s parameters may have been fitted on these same dates, so the figures are in-sample "
                 "and flatter it. The clean test is the command “htsdl backtest”."
             )
         columns = {"wape": ("WAPE", share), "rmsse": ("RMSSE", score), "scaled_crps": ("CRPS", score)}
@@ -142,7 +152,7 @@ class Sections:
         ]
         return tag(
             "div",
-            tag("p.lead" if scores.tested else "p.lead.caveat", lead),
+            tag("p.lead" if scores.unseen else "p.lead.caveat", lead),
             tag("div.pair", *map(self._figure, accuracy_charts(scores, self.hierarchy))),
             tag("div.card", table(header, zip(*cells), total=True), tag("p.note", key)),
             _card(
@@ -230,8 +240,8 @@ class Sections:
             change = float((mean - before).nansum() / before.nansum().abs())
             tiles.append((share(change, "+"), f"against the last {steps(count, panel.calendar)}"))
         if scores is not None:
-            caveat = "" if scores.tested else ", in\N{NON-BREAKING HYPHEN}sample"
-            if scores.tested:
+            caveat = "" if scores.unseen else ", in\N{NON-BREAKING HYPHEN}sample"
+            if scores.unseen:
                 for index in dict.fromkeys((0, len(self.hierarchy.levels) - 1)):
                     name = "the bottom series" if index else shortened(self.hierarchy.levels[0].name, 40)
                     naive = share(scores.levels("wape", BASELINE)[index])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from htsdl.report.chart import BLUE, INK, ORANGE, PALETTE, Chart, Trace, literal, node_name, positions
 from htsdl.report.findings import Outlook
@@ -29,6 +30,7 @@ def node_chart(outlook: Outlook, node: int, columns: int) -> Chart:
     for index, window in enumerate(outlook.windows):
         single, first = len(window.dates) == 1, index == len(outlook.windows) - 1
         shared = {"x": positions(window.dates), "mode": "markers" if single else "lines", "legendrank": 2}
+        shared |= {"mode": "lines+markers", "marker": {"size": 5}} if 1 < len(window.dates) < 5 else {}
         edge = {"line": {"width": 0, "color": BLUE}, "marker": {"symbol": "line-ew-open", "size": 10, "color": BLUE}}
         styles: dict[str, Trace] = {
             "low": {"name": "10% quantile", **edge, "showlegend": False},
@@ -46,6 +48,14 @@ def node_chart(outlook: Outlook, node: int, columns: int) -> Chart:
     traces.append({**history, **line, "name": "Actual", "meta": "history", "legendrank": 1})
     options = {"height": 360, "showlegend": bool(outlook.windows), "hovermode": "x unified"}
     return Chart(panel.hierarchy.ids[node], traces, options | _axes())
+
+
+def previous_trace(dates: pd.Index) -> Trace:
+    style = {
+        "mode": "lines" if len(dates) > 1 else "markers",
+        "line": {"color": PALETTE[2], "width": 1.5, "dash": "dash"},
+    }
+    return {"x": positions(dates), "name": "Previous forecast", "meta": "previous", "legendrank": 5, **style}
 
 
 def level_chart(outlook: Outlook, index: int, sizes: np.ndarray, columns: int) -> Chart:

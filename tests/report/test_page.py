@@ -17,9 +17,11 @@ from htsdl.cli.main import main
 from htsdl.data.calendar import Calendar
 from htsdl.data.panel import Panel
 from htsdl.hierarchy.formula import parse_structure
+from htsdl.pipeline.parts import build
 from htsdl.report.explorer import choose_nodes
 from htsdl.report.findings import Findings
 from htsdl.report.page import page
+from htsdl.report.scores import _replayed
 
 KEYS = ["data.structure=region/store*dept", "data.time=date", "clusterer.min_nodes=12", "clusterer.n_clusters=2"]
 QUICK = {"clusterer": "none", "forecaster": "seasonal_naive", "adapter": "mix", "reconciler": "bottom_up"}
@@ -117,6 +119,42 @@ def test_the_page_opens_with_alerts_and_says_why(browser, out, sales, tmp_path):
     assert browser.run("[document.documentElement.scrollWidth, document.querySelectorAll('b').length]") == [360, 0]
 
 
+def test_weeks_and_months_are_drawn_and_downloaded(browser, sales, tmp_path):
+    out = run(tmp_path, sales[sales["date"] < "2024-03-21"], "forecast", *KEYS, "horizon=14", "summed=[W,MS]")
+    browser.open(out / "report.html")
+    browser.click("#nodes button", "south")
+    history = sales.query("region == 'south'").set_index("date")["units"]
+    for name, by, count in (("Weeks", "W", 11), ("Months", "MS", 2)):
+        browser.click("#controls button", name)
+        rows, drawn = pd.read_csv(out / f"forecast_{by}.csv").query("unique_id == 'south'"), browser.run(DRAWN)
+        np.testing.assert_allclose([drawn["mean0"], drawn["high0"]], rows[["mean", "q0.9"]].T, rtol=1e-6)
+        np.testing.assert_allclose(drawn["history"], history.resample(by).sum()[:count], rtol=1e-6)
+    browser.call("Page.setDownloadBehavior", behavior="allow", downloadPath=str(tmp_path))
+    browser.click("#controls button", "Download")
+    while not any(event["state"] == "completed" for event in browser.seen("Page.downloadProgress")):
+        browser.receive()
+    saved = pd.read_csv(tmp_path / "south-Months.csv")
+    assert list(saved["ds"]) == ["2024-01-01", "2024-02-01", "2024-03-01"] and set(saved["node"]) == {"south"}
+    np.testing.assert_allclose(saved["actual"].fillna(saved["mean"]), drawn["history"] + drawn["mean0"], rtol=1e-6)
+    check(browser)
+
+
+def test_the_reports_accuracy_draws_on_nothing_from_its_window(sales):
+    prices = np.random.default_rng(1).choice([1.0, 0.8], len(sales))
+    table = sales.assign(price=prices, units=(sales["units"] / prices).where(sales["date"] < "2024-03-18"))
+    replays = []
+    for factor in (1, np.random.default_rng(2).uniform(0.7, 1.3, len(table))):
+        changed = table.assign(units=table["units"] * np.where(table["date"] >= "2024-03-10", factor, 1))
+        panel = htsdl.read(changed, "region/store*dept", "date", "units", covariates=["price"])
+        model = htsdl.Pipeline(7, reconciler="wls_struct").fit(panel)
+        origin = max(each for each in model.predict().base.past.origins if each <= 69)
+        reconcilers = model.reconciler, build("reconciler", "mint_robust")
+        replays.append([_replayed(model.predict().distribution, panel.values, origin, each) for each in reconcilers])
+    torch.testing.assert_close(replays[0][0][0], replays[1][0][0])
+    # The earlier one-step residuals, which weigh the nodes and shape the errors, come from the whole fit.
+    torch.testing.assert_close(*replays, rtol=2e-3, atol=0)
+
+
 def test_a_phone_needs_no_sideways_scrolling(browser, out):
     browser.open(out / "report.html", width=360)
     check(browser)
@@ -181,7 +219,7 @@ def test_warnings_and_guesses_come_first(sales, tmp_path):
     first, rest = visible(out / "report.html").split("</section>", 1)
     assert re.search(r'class="warning">A horizon of 10 ends inside a cycle', first)
     assert "2 absent rows" in first and "sales.csv" in first and "mint_robust reconciler" in first
-    assert "in-sample" in rest and str(tmp_path) not in first
+    assert "out of sample" in rest and str(tmp_path) not in first
 
 
 def test_report_false_skips_it_and_a_failing_report_costs_no_results(sales, tmp_path, monkeypatch, capsys):

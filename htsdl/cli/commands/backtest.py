@@ -13,6 +13,7 @@ SCORES = ["rmsse", "mase", "wape", "scaled_crps", "coverage"]
 
 def run(job: Job) -> Outcome:
     pipeline, panel = job.prepare()
+    job.check_sheet(panel, pipeline.horizon, pipeline.temporal)
     result = backtest(pipeline, panel, *(job.config[key] for key in ("windows", "stride", "compare", "quantiles")))
     overall = result.by_level.groupby("method", sort=False).tail(1).set_index("method")[SCORES]
     first = panel.dates[[result.origins[0]]].astype(str)[0]

@@ -17,6 +17,7 @@ def run(job: Job) -> Outcome:
     pipeline, panel = job.prepare()
     # Overrides are read first, so that a slip in them costs no fit.
     pins = job.config["overrides"] and read_overrides(job.config["overrides"], panel, pipeline.horizon)
+    job.check_sheet(panel, pipeline.horizon, pipeline.temporal)
     check_summed(job, panel, pipeline.horizon)
     forecast = pipeline.fit(panel).predict(overrides=pins, smooth=job.config["smooth"])
     table = forecast.to_frame(job.config["quantiles"])
@@ -26,7 +27,7 @@ def run(job: Job) -> Outcome:
         files={
             "model": pipeline.save,
             f"model/{READING}": lambda path: path.write_text(json.dumps(job.data_options()), "utf-8"),
-            **report(job, lambda: Findings.of_forecast(forecast, pipeline.predict(), table)),
+            **report(job, lambda: Findings.of_forecast(forecast, pipeline.predict(), table, pipeline.reconciler)),
         },
         lines=[
             what_was_read(panel),

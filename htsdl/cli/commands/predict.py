@@ -7,14 +7,18 @@ from typing import Any
 
 from htsdl.cli.explaining import explaining_tables
 from htsdl.cli.job import Job, Outcome
+from htsdl.cli.reporting import report
+from htsdl.cli.reviewing import review, review_lines, review_tables
 from htsdl.cli.summary import alerts_line, forecast_span, spans_line, what_was_read
 from htsdl.cli.summing import check_summed, summed_tables
 from htsdl.data.files.database import is_database
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
 from htsdl.pipeline.forecast import check_quantiles
+from htsdl.pipeline.overrides import read_overrides
 from htsdl.pipeline.parts import build
 from htsdl.pipeline.pipeline import load
+from htsdl.report.findings import Findings
 from htsdl.saving import store
 
 log = logging.getLogger(__name__)
@@ -47,16 +51,27 @@ def run(job: Job) -> Outcome:
         elif reading.get("query") and config["data"].get("query") is None:
             log.info("Using the model's query (data.query): %s", reading["query"])
         panel = job.read(reading)
+    job.check_sheet(panel, model.horizon, model.temporal)
     check_summed(job, panel, model.horizon)
-    forecast = model.predict(panel, config["overrides"], config["smooth"])
-    tables = summed_tables(job, forecast) | explaining_tables(job, forecast)
+    pins = config["overrides"] and read_overrides(config["overrides"], panel, model.horizon)
+    newer = None if config["data"]["path"] is None else panel
+    forecast = model.predict(newer, pins, config["smooth"])
+    table, since = forecast.to_frame(quantiles), None if newer is None else review(job, model, folder, forecast)
+    tables = summed_tables(job, forecast) | explaining_tables(job, forecast) | review_tables(since)
+
+    def findings() -> Findings:
+        unpinned = forecast if pins is None else model.predict(newer)
+        return Findings.of_forecast(forecast, unpinned, table, model.reconciler, since)
+
     return Outcome(
-        tables={"forecast": forecast.to_frame(quantiles), **tables},
+        tables={"forecast": table, **tables},
+        files=report(job, findings),
         lines=[
             what_was_read(panel),
             forecast_span(forecast.dates),
             *spans_line(forecast),
             *alerts_line(tables["alerts"]),
+            *review_lines(since),
         ],
     )
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import datetime
+import html
 import io
+import os
 import re
 import zipfile
 from typing import Any
@@ -45,6 +47,13 @@ def read_workbook(data: bytes, name: str, form: Form, notes: Notes) -> Table:
     names = [_text(cell) for cell in rows[header]]
     columns = [_column([row[k] for row in rows[header + 1 :]]) for k in range(len(names))]
     return without_foot(Table(name, names, columns, first=header + 2), notes)
+
+
+def sheet_names(path: str | os.PathLike[str]) -> list[str]:
+    """Those of an xlsx file, read without opening any sheet."""
+    with unpacking(str(path)), zipfile.ZipFile(os.path.expanduser(path)) as archive:
+        listing = archive.open("xl/workbook.xml").read(CHUNK_BYTES).decode(errors="replace")
+    return [html.unescape(name) for name in re.findall(r'<(?:\w+:)?sheet [^>]*?\bname="([^"]*)"', listing)]
 
 
 def _check_size(data: bytes, name: str, limits: Limits) -> None:

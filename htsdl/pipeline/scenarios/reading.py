@@ -22,6 +22,7 @@ from htsdl.data.parsing.numbers import filled
 from htsdl.data.parsing.table import Table, fold
 from htsdl.errors import HtsdlError
 from htsdl.pipeline.periods import latest_actuals
+from htsdl.pipeline.scenarios.edited import as_overrides
 from htsdl.reconciliation.bounds.rows import Bounds
 from htsdl.reconciliation.kalman.pins import Pins
 
@@ -52,7 +53,7 @@ def read_overrides(source: Any, panel: Panel, horizon: int) -> Overrides:
     """From a path or a data frame of keys (or `unique_id`), a date, and any of a value, `sd`, `min`, `max`, `until`."""
     if isinstance(source, Overrides):
         return source
-    entries, ids = _entries(source, panel), panel.hierarchy.ids
+    entries, ids = _entries(as_overrides(source, panel, horizon), panel), panel.hierarchy.ids
     columns = _columns(entries)
     given = ~np.isnan(columns).all(0) | (entries.until != entries.date)
     if not given.any():
