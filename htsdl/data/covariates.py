@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 
 from htsdl.data.calendar import Calendar, show_date
-from htsdl.data.drivers import RULES, Covariate
-from htsdl.data.kinds import KINDS, is_blank, kind_of, names_a_price
+from htsdl.data.kinds import KINDS, RULES, is_blank, kind_of, names_a_price
 from htsdl.data.layout.ahead import Roster
 from htsdl.data.layout.frequency import periods, refuse_strays
 from htsdl.data.layout.grid import Grid
@@ -28,6 +27,15 @@ Covariates = Mapping[str, str | Sequence[str] | None] | Sequence[str]
 
 # A column that is named like a price but is often zero or less is something else, such as a centred one.
 _MOSTLY = 0.8
+
+
+class Placed(NamedTuple):
+    """A `Covariate` whose values are an array, with a single row if they depend on the date alone."""
+
+    values: np.ndarray
+    rule: str
+    kind: str
+    labels: tuple[str, ...]
 
 
 def stated(covariates: Covariates | None) -> tuple[dict[str, str], dict[str, str]]:
@@ -60,7 +68,7 @@ def place_covariates(
     calendar: Calendar,
     limits: Limits,
     notes: Notes,
-) -> dict[str, Covariate]:
+) -> dict[str, Placed]:
     """Each covariate for the roster's series, up to its last date. `rows` may have only some of the keys.
 
     An absent row is zero under the rules `sum` and `max`, which suit amounts and flags, and unknown under the others.
@@ -76,7 +84,9 @@ def place_covariates(
     columns = periods(calendar, rows.dates)
     length = int(columns[-1]) + 1
     limits.check("length", length, "The covariates span {} steps")
-    limits.check_memory(16 * (len(keys) + len(rows.keys)) * length * len(rules), "Holding the covariates")
+    limits.check_memory(
+        16 * (len(keys) * (len(rows.keys) > 1) + len(rows.keys)) * length * len(rules), "Holding the covariates"
+    )
     grid, source = Grid.of(rows, columns, length), rows.find(keys)
     placed = {}
     for name, rule in rules.items():
@@ -89,9 +99,12 @@ def place_covariates(
             _check_kind(rows, name, kind)
             absent = np.nan if kind == "price" else absent
             values = _numbers(grid, name, rule, kind, absent, notes)
-        if not np.array_equal(source, np.arange(len(values))):
+        if (source >= 0).all() and _same_for_all(values):
+            values = values[:1].copy()
+        elif not np.array_equal(source, np.arange(len(values))):
             values = np.vstack([values, np.full(values.shape[1], absent)])[source]
         lacking = np.isnan(values).all(1) & (kind != "text")
+        lacking = np.broadcast_to(lacking, len(keys))
         if (lacking := lacking if roster.planned is None else lacking & (roster.planned < 0)).any():
             raise HtsdlError(
                 f"The covariate {quote(name)} has no value for {show_keys(keys, int(lacking.argmax()))}. "
@@ -99,13 +112,18 @@ def place_covariates(
             )
         if len(labels) == 1 or (not labels and np.nanmin(values) == np.nanmax(values)):
             notes.warn(f"The covariate {quote(name)} never changes. If absent rows mean zero, use the rule max or sum.")
-        placed[name] = Covariate(torch.from_numpy(values), rule, kind, labels)
+        placed[name] = Placed(values, rule, kind, labels)
     if guesses := [_describe(name, each) for name, each in placed.items() if name not in kinds]:
         notes.guess(f"Took {', '.join(guesses)} (data.covariates).")
     return placed
 
 
-def _describe(name: str, covariate: Covariate) -> str:
+def _same_for_all(values: np.ndarray) -> bool:
+    blocks = np.array_split(values, len(values) // 256 + 1)
+    return all(((block == values[0]) | (np.isnan(block) & np.isnan(values[0]))).all() for block in blocks)
+
+
+def _describe(name: str, covariate: Placed) -> str:
     if covariate.kind != "text":
         return f"{quote(name)} as a {covariate.kind}"
     return (
@@ -150,6 +168,9 @@ def _numbers(grid: Grid, name: str, rule: str, kind: str, absent: float, notes: 
     if kind == "flag" and rule == "size" and np.nanmin(cells) == 1:
         notes.guess(f"Took the empty cells of {quote(name)} as 0, since all the others are 1.")
         return grid.fill(known.astype(np.float64), absent, joined)
+    if grid.one_to_one:
+        last = grid.columns[rows.date.max(where=known, initial=0)]
+        return np.ascontiguousarray(grid.fill(cells, absent)[:, : last + 1])
     own = replace(rows, series=rows.series[known], date=rows.date[known])
     values = Grid.of(own, grid.columns, grid.present.shape[1]).fill(cells[known], np.nan, joined)
     values[~grid.present] = absent

@@ -13,7 +13,6 @@ from htsdl.data.notes import quote
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
 
-RULES = ("size", "mean", "sum", "max", "min")
 _REMEDY = (
     "Add rows for those dates with the covariate filled in and the target empty, or give them in data.covariates_path."
 )
@@ -50,6 +49,8 @@ class Driver:
     def of_bottom(self, length: int) -> Tensor:
         """`[bottom, length]`, as `Panel.driver` describes it."""
         kind, values = self.covariate.kind, self._known(length)
+        if values.stride(0) == 0 and (kind == "text" or values[0].isfinite().all()):
+            return values[:1].nan_to_num(0.0).expand_as(values)
         if kind == "text":
             values = values.nan_to_num(0.0)
         holed = values.sum(1).isnan().nonzero()[:, 0]

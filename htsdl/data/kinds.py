@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from typing import TYPE_CHECKING
 
 import numpy as np
-from torch import Tensor
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 KINDS = ("flag", "price", "number", "text")
+RULES = ("size", "mean", "sum", "max", "min")
 
 _PRICE = re.compile(
     r"price|preis|precio|prezz[oi]|prijs|fiyat|harga|цена|价格|單價|单价|価格|単価|가격|"
@@ -23,7 +27,7 @@ _BLANK = re.compile(r"(?i)|none|null|nan|n/?a|[-–—]+")
 
 def kind_of(values: Tensor | np.ndarray) -> str:
     """`flag` for zeros and ones, or for shares that are mostly zero, and else `number`. NaN is ignored."""
-    cells = values.numpy(force=True) if isinstance(values, Tensor) else values
+    cells = values if isinstance(values, np.ndarray) else values.numpy(force=True)
     if (cells < 0).any() or (cells > 1).any():
         return "number"
     zeros, ones, known = (np.count_nonzero(each) for each in (cells == 0, cells == 1, cells == cells))

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import torch
 
-from htsdl.data.calendar import Calendar, show_date
+from htsdl.data.calendar import show_date
 from htsdl.data.covariates import Covariates, place_covariates, stated
 from htsdl.data.files.database import is_database
-from htsdl.data.holidays import Holidays
 from htsdl.data.layout.ahead import Roster, last_observed, only_ahead
 from htsdl.data.layout.assignment import Request
 from htsdl.data.layout.frequency import find_calendar
@@ -26,15 +24,16 @@ from htsdl.data.layout.rows import Rows
 from htsdl.data.layout.totals import report_unmarked, without_totals
 from htsdl.data.layout.twins import report_twins
 from htsdl.data.notes import Notes, counted, few, quote
-from htsdl.data.panel import Panel
 from htsdl.data.parsing.dates import parse_dates
 from htsdl.data.parsing.form import Form, column_names
 from htsdl.data.parsing.keys import show_keys
 from htsdl.data.parsing.table import fold
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.formula import parse_structure, write_formula
-from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.options import check_choice, check_count, check_share
+
+if TYPE_CHECKING:
+    from htsdl.data.panel import Panel
 
 # The summing matrix, and what building it takes, for each bottom series and level.
 _ENTRY_BYTES = 64
@@ -170,7 +169,16 @@ def read(
 
     # A target that was told from the other columns by where it stops has its history end there.
     stops = rows.running_on and target is None and fold(next(iter(rows.values))) not in TARGET_NAMES
-    whole, rows = rows, _history(rows, end, bool(request.values or stops), form, notes)
+    whole, rows = (
+        rows,
+        _history(
+            replace(rows, values=dict([next(iter(rows.values.items()))])),
+            end,
+            bool(request.values or stops),
+            form,
+            notes,
+        ),
+    )
     calendar, columns, length = find_calendar(rows, freq, season, form.limits, notes)
     if not (inside := (columns >= 0) & (columns < length)).all():
         rows, columns = rows.select(inside[rows.date]), columns[inside]
@@ -178,8 +186,6 @@ def read(
     report_twins(roster.keys, notes)
     form.limits.check_run(len(roster.keys), length)
     form.limits.check_memory(len(roster.keys) * len(parsed.levels) * _ENTRY_BYTES, "Building the hierarchy")
-    hierarchy = Hierarchy.from_keys(roster.keys, parsed, per)
-    form.limits.check_run(hierarchy.n_nodes, length)
 
     grid = Grid.of(rows, columns, length)
     if duplicates == "error" and grid.has_duplicates():
@@ -195,35 +201,15 @@ def read(
             f"Took {np.count_nonzero(roster.planned >= 0):,} series with only future rows as yet to start, such as "
             f"{show_keys(roster.keys, int(roster.planned.argmax()))}."
         )
+    name = next(iter(rows.values))
+    del grid, rows, whole
     placed = place_covariates(drivers, rules, kinds, roster, calendar, form.limits, notes) if drivers else {}
-    return Panel(
-        hierarchy,
-        calendar,
-        torch.from_numpy(bottom),
-        torch.from_numpy(start),
-        target=next(iter(rows.values)),
-        covariates=placed,
-        metadata=None if roster.described.columns.empty else roster.described,
-        notes=tuple(notes),
-        max_estimated=float(max_estimated),
-        limits={name: float(value) for name, value in (limits or {}).items()},
-        holidays=None if holidays is None else _holidays(holidays, roster, calendar, length),
-        planned=None if roster.planned is None else torch.from_numpy(roster.planned),
-        stopped=None if roster.stopped is None else torch.from_numpy(roster.stopped),
-    )
+    # Imported last, so that a mistake in the table is reported without waiting for torch.
+    from htsdl.data.assembly import assemble
 
-
-def _holidays(given: str, roster: Roster, calendar: Calendar, length: int) -> Holidays:
-    columns = dict(roster.described.items()) | dict(roster.keys.items())
-    alike = (column for name, column in columns.items() if fold(name) == fold(given) and not given.isupper())
-    if (column := columns.get(given, next(alike, None))) is None:
-        return Holidays.of([given], np.zeros(len(roster.keys), dtype=np.int64), calendar, length, "in data.holidays")
-    if column.hasnans:
-        raise HtsdlError(
-            f"Column {quote(given)}, which data.holidays names, is empty for "
-            f"{show_keys(roster.keys, int(column.isna().argmax()))}. Give each series a code such as DE or DE-BY."
-        )
-    return Holidays.of(list(column.array.categories), column.array.codes, calendar, length, f"in column {quote(given)}")
+    fields = {"target": name, "notes": tuple(notes), "max_estimated": float(max_estimated)}
+    changed = {limit: float(value) for limit, value in (limits or {}).items()}
+    return assemble(roster, parsed, per, calendar, bottom, start, placed, holidays, limits=changed, **fields)
 
 
 def _check_options(season: object, gaps: object, duplicates: object, totals: object, max_estimated: object) -> None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from htsdl.errors import HtsdlError
 
+TOTAL = "total"
 MAX_LEVELS = 256
 _EXAMPLE = "Name key columns, with / to nest and * to cross, such as 'state/store*dept'."
 _NAME = re.compile(r"\s*(?:`(?P<quoted>(?:[^`]|``)+)`\s*(?=[/*]|\Z)|(?P<bare>[^/*]*))(?P<mark>[/*]?)")
@@ -93,3 +94,9 @@ def _check_level_count(count: int, max_levels: float) -> None:
             f"The structure has {count:,} levels, past the limit of {max_levels:g}. "
             "Nest some keys with / instead of crossing them, list the levels you need, or raise data.limits.levels."
         )
+
+
+def escape_key(key: str) -> str:
+    """A key as one step of a node's id."""
+    escaped = key.replace("\\", "\\\\").replace("/", "\\/")
+    return "\\" + escaped if key in ("*", TOTAL) else escaped

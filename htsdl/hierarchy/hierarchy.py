@@ -14,11 +14,9 @@ from torch import Tensor
 
 from htsdl.errors import HtsdlError, choices
 from htsdl.hierarchy import identities, notations
-from htsdl.hierarchy.formula import Structure
+from htsdl.hierarchy.formula import TOTAL, Structure, escape_key
 from htsdl.hierarchy.sparse import SparseMap
 from htsdl.options import check_count
-
-TOTAL = "total"
 
 
 @dataclass(frozen=True)
@@ -333,9 +331,3 @@ def _group(columns: list[pd.Categorical], n_rows: int) -> tuple[np.ndarray, np.n
             group * len(column.categories) + column.codes, return_index=True, return_inverse=True
         )
     return group, first
-
-
-def escape_key(key: str) -> str:
-    """A key as one step of a node's id."""
-    escaped = key.replace("\\", "\\\\").replace("/", "\\/")
-    return "\\" + escaped if key in ("*", TOTAL) else escaped

@@ -48,6 +48,8 @@ class Encoder:
             # NumPy has no bfloat16, and float32 holds it exactly.
             plain = value.float() if value.dtype == torch.bfloat16 else value
             dtype = str(value.dtype).removeprefix("torch.")
+            if value.ndim == 2 and len(value) > 1 and value.stride(0) == 0:
+                return {"kind": "repeated", "row": self(value[:1]), "count": len(value)}
             return {"kind": "tensor", "dtype": dtype, "values": self(plain.numpy(force=True))}
         if isinstance(value, np.ndarray) and value.dtype == object:
             return {"kind": "objects", "shape": list(value.shape), "items": self(value.ravel().tolist(), where)}
@@ -122,6 +124,8 @@ def decode(node: Any, arrays: Mapping[str, np.ndarray]) -> Any:
         case "tensor":
             tensor = torch.from_numpy(decode(node["values"], arrays))
             return tensor.bfloat16() if node["dtype"] == "bfloat16" else tensor
+        case "repeated":
+            return decode(node["row"], arrays).expand(node["count"], -1)
         case "objects":
             return np.fromiter(decode(node["items"], arrays), dtype=object).reshape(node["shape"])
         case "sparse":

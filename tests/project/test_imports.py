@@ -115,6 +115,12 @@ def test_help_loads_nothing_heavy(tmp_path):
     assert not loaded_by(code, tmp_path) & {"torch", "numpy", "pandas", "hydra"}
 
 
+def test_a_mistake_in_a_small_file_is_reported_without_torch(tmp_path):
+    (tmp_path / "sales.csv").write_text("key,ds,y,price\na,1,5,2\na,2,6,-1\n")
+    words = ["data.path=sales.csv", "data.covariates={price:price}"]
+    assert "torch" not in loaded_by(f"from htsdl.cli.main import main; assert main({words}) == 1", tmp_path)
+
+
 def test_the_default_forecast_loads_no_slow_library(tmp_path):
     loaded = loaded_by("from htsdl.cli.main import main; assert main([]) == 0", tmp_path)
     assert not loaded & {"pytorch_lightning", "lightning", "gluonts", "wandb", "statsforecast", "ot", "sklearn"}

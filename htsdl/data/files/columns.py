@@ -3,12 +3,30 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Collection
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
-from htsdl.data.parsing.table import cell_text, is_text
+from htsdl.data.parsing.table import SPACES, Table, cell_text, fold, is_text
+
+
+def chosen(names: list[str], wanted: Collection[str] | None) -> list[int]:
+    folded, needed = [fold(name) for name in names], {fold(name) for name in wanted or ()}
+    if not needed or not needed <= set(folded):
+        return list(range(len(names)))
+    return [k for k, name in enumerate(folded) if name in needed]
+
+
+def from_arrow(table: pa.Table, name: str, wanted: Collection[str] | None) -> Table:
+    kept = [
+        k
+        for k in chosen(table.column_names, wanted)
+        if not (table.field(k).name.startswith("__index_level_") and pa.types.is_integer(table.field(k).type))
+    ]
+    names = [table.field(k).name.strip(SPACES) for k in kept]
+    return Table(name, names, [plain(table.column(k), table.field(k)) for k in kept])
 
 
 def plain(column: pa.ChunkedArray, described: pa.Field | None = None) -> pa.ChunkedArray:

@@ -106,7 +106,7 @@ class Sample:
 
 def _unit(cells: np.ndarray) -> float:
     """The largest power of ten of which every value is a multiple, or zero."""
-    cells = np.abs(cells[np.isfinite(cells) & (cells != 0)])
+    cells = np.abs(cells[np.isfinite(cells) & (cells != 0)], dtype=np.float64)
     for unit in 10.0 ** np.arange(3, -7, -1):
         steps = cells / unit
         if len(cells) and (np.abs(steps - steps.round()) <= np.minimum(_PRECISION * steps, 0.01)).all():

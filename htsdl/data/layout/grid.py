@@ -27,7 +27,7 @@ class Grid:
 
     @classmethod
     def of(cls, rows: Rows, columns: np.ndarray, length: int) -> Grid:
-        cells = np.multiply(rows.series, length, dtype=np.int64)
+        cells = np.multiply(rows.series, length, dtype=np.int32 if len(rows.keys) * length < 2**31 else np.int64)
         cells += (
             rows.date if len(columns) == length == columns[-1] + 1 and np.diff(columns).all() else columns[rows.date]
         )
@@ -60,7 +60,7 @@ class Grid:
             order = np.lexsort((values, place))
         cells = self.cells[order]
         heads = np.flatnonzero(np.diff(cells, prepend=-1))
-        joined = _REDUCE[rule].reduceat(values[order], heads)
+        joined = _REDUCE[rule].reduceat(values[order], heads, dtype=np.float64)
         grid.reshape(-1)[cells[heads]] = joined / np.diff(heads, append=len(cells)) if rule == "mean" else joined
         return grid
 

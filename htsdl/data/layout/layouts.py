@@ -15,6 +15,7 @@ from htsdl.data.files.sources import load_table
 from htsdl.data.layout import roles
 from htsdl.data.layout.ahead import last_observed
 from htsdl.data.layout.assignment import Assignment, Request
+from htsdl.data.layout.batches import read_batches
 from htsdl.data.layout.rows import Rows
 from htsdl.data.layout.totals import mentions_total
 from htsdl.data.layout.twins import join_twins
@@ -35,10 +36,11 @@ def read_rows(source: Any, request: Request, form: Form, notes: Notes) -> Rows:
         names = [*request.named_keys, *request.time, request.target, *request.values, *request.described]
         names += [request.regions] if request.regions else []
         wanted = None if any(map(roles.is_reserved, request.named_keys)) else names
-    rows = _Reader(load_table(source, form, notes, wanted), request, form, notes).read()
+    batched = read_batches(source, request, form, lambda table, asked: _Reader(table, asked, form, notes).read())
+    rows = batched or _Reader(load_table(source, form, notes, wanted), request, form, notes).read()
     if not len(rows):
         raise HtsdlError(f"{rows.name} has no values. It needs rows of keys, dates and numbers.")
-    if wanted is not None and _may_have_drivers(rows, request) and not is_database(source):
+    if (batched or wanted) and _may_have_drivers(rows, request) and not is_database(source):
         # Columns that nobody asked for may be unreadable, and a stream cannot be read twice.
         with suppress(HtsdlError):
             rows = _Reader(load_table(source, form, notes), request, form, notes).read()

@@ -133,7 +133,7 @@ def _compare(rows: Rows, meant: pd.DataFrame, marked: np.ndarray) -> tuple[np.nd
     """`[series]`: whether a marked series has unmarked ones below it, is their sum, and has values to show it."""
     values = next(iter(rows.values.values()))
     shape = len(meant), len(rows.dates)
-    table = sp.csr_matrix((np.nan_to_num(values), (rows.series, rows.date)), shape)
+    table = sp.csr_matrix((np.nan_to_num(values).astype(np.float64, copy=False), (rows.series, rows.date)), shape)
     holes = sp.csr_matrix((np.isnan(values).astype(float), (rows.series, rows.date)), shape)
     has_parts, adds_up, has_values = np.zeros((3, len(meant)), dtype=bool)
     kept = meant.notna().to_numpy()

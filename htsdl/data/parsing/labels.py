@@ -11,7 +11,7 @@ from htsdl.data.parsing.numbers import holds_words, read_numbers
 from htsdl.data.parsing.table import Table
 from htsdl.errors import HtsdlError
 
-_MAX_LABELS = 2000
+MAX_LABELS = 2000
 
 
 def read_covariate(
@@ -22,9 +22,9 @@ def read_covariate(
         return read_numbers(table, [column], form, notes)[0], ()
     codes, texts = table.texts(column)
     ranks, labels = pd.factorize(np.array(texts, dtype=object), sort=True)
-    if len(labels) > _MAX_LABELS:
+    if len(labels) > MAX_LABELS:
         raise HtsdlError(
             f"The covariate {quote(table.label(column))} has {len(labels):,} different texts, such as "
-            f"{quote(labels[-1])}, too many to learn from. Group them into {_MAX_LABELS:,} or fewer, or leave it out."
+            f"{quote(labels[-1])}, too many to learn from. Group them into {MAX_LABELS:,} or fewer, or leave it out."
         )
     return ranks.astype(np.float64)[codes], tuple(labels)

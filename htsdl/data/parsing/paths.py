@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from htsdl.data.notes import quote
 from htsdl.data.parsing.table import SPACES
 from htsdl.errors import HtsdlError
-from htsdl.hierarchy.hierarchy import TOTAL
+from htsdl.hierarchy.formula import TOTAL
 
 PATH = "unique_id"
 

@@ -1,0 +1,105 @@
+"""A large Parquet table to `Rows`, a batch at a time, so that the table itself is never held."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from htsdl.data.files.parquet import Parts
+from htsdl.data.layout import roles
+from htsdl.data.layout.assignment import Request
+from htsdl.data.layout.rows import Rows
+from htsdl.data.parsing.form import Form
+from htsdl.data.parsing.keys import categories, group_keys, take_keys
+from htsdl.data.parsing.labels import MAX_LABELS
+from htsdl.data.parsing.numbers import holds_words
+from htsdl.data.parsing.table import Table, is_text
+
+BATCH_ROWS = 2**20
+
+
+def read_batches(source: Any, request: Request, form: Form, read: Callable[[Table, Request], Rows]) -> Rows | None:
+    """None where the table is small, or its meaning can only be told from the whole, as for dates that are text."""
+    if request.kind != "history" or request.keys is None or form.layout not in (None, "long"):
+        return None
+    parts = Parts.of(source, form.limits)
+    if parts is None or parts.n_rows <= 2 * BATCH_ROWS or (chosen := _columns(parts.head, request)) is None:
+        return None
+    names, texts = chosen
+    form.limits.check_memory(parts.n_rows * (16 + 8 * len(request.values)), f"Reading {parts.head.name}")
+    each_batch = replace(request, kinds={**request.kinds, **dict.fromkeys(texts, "text")})
+    series, date = np.empty((2, parts.n_rows), dtype=np.int32)
+    values: dict[str, np.ndarray] = {}
+    batches: list[tuple[slice, Rows]] = []
+    for table in parts.batches(names, BATCH_ROWS):
+        rows = read(replace(table, missing=form.missing), each_batch)
+        if len(rows) != len(table):
+            return None
+        place = slice(table.first - 1, table.first - 1 + len(rows))
+        series[place], date[place] = rows.series, rows.date
+        for name, column in rows.values.items():
+            # Single precision is kept for as long as it loses nothing, as with counts.
+            held = values.setdefault(name, np.empty(0 if name in values else parts.n_rows, dtype=np.float32))
+            with np.errstate(over="ignore"):
+                held[place] = column
+            if held.dtype == np.float32 and not np.array_equal(held[place], column, equal_nan=True):
+                values[name] = np.empty(parts.n_rows)
+                values[name][: place.start], values[name][place] = held[: place.start], column
+        batches.append((place, replace(rows, series=series[:0], date=date[:0], values={}, where=str)))
+
+    keys, described = (_stacked([getattr(rows, part) for _, rows in batches]) for part in ("keys", "described"))
+    order, members = group_keys(keys, list(keys))
+    dates = batches[0][1].dates.append([rows.dates for _, rows in batches[1:]]).unique().sort_values()
+    labels = {name: pd.Index(sorted({label for _, rows in batches for label in rows.labels[name]})) for name in texts}
+    if any((codes != codes[members][order]).any() for codes in (each.array.codes for _, each in described.items())):
+        return None
+    if any(len(each) > MAX_LABELS or not (name in request.kinds or _are_words(each)) for name, each in labels.items()):
+        return None
+    first = 0
+    for place, rows in batches:
+        series[place] = order[first : (first := first + len(rows.keys))][series[place]]
+        date[place] = dates.get_indexer(rows.dates)[date[place]]
+        for name, known in labels.items():
+            values[name][place] = known.get_indexer(rows.labels[name])[values[name][place].astype(np.int32)]
+    named = {name: tuple(known) for name, known in labels.items()}
+    keys, described = take_keys(keys, members), take_keys(described, members)
+    return Rows(
+        parts.head.name, keys, described, dates, series, date, values, parts.head.where, rows.unit, False, named
+    )
+
+
+def _columns(head: Table, request: Request) -> tuple[list[str], list[str]] | None:
+    """The columns to read and the covariates that are text, if each column's type says what it holds."""
+    everything = range(len(head.names))
+    dated = [k for k in everything if pa.types.is_timestamp(kind := head.columns[k].type) or pa.types.is_date(kind)]
+    time = [head.look_up(name) for name in request.time] or roles.find_time(head)
+    target = head.look_up(request.target) if request.target else roles.named_target(head, everything)
+    columns = {name: head.look_up(name) for name in (*request.named_keys, *request.values, *request.described)}
+    found = {name: column for name, column in columns.items() if column is not None}
+    if len(time) != 1 or time[0] not in dated or target is None or is_text(head.columns[target].type):
+        return None
+    if len(found) < len(columns) or any(map(roles.is_reserved, request.named_keys)):
+        return None
+    texts = [name for name in request.values if is_text(head.columns[found[name]].type)]
+    if any(request.kinds.get(name, "text") != "text" for name in texts):
+        return None
+    texts += [name for name in request.values if request.kinds.get(name) == "text" and name not in texts]
+    used = {*time, target, *found.values(), head.look_up(request.regions) if request.regions else None}
+    return [head.names[k] for k in everything if k in used], texts
+
+
+def _stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    cells = {
+        name: np.concatenate([frame[name].to_numpy(object, na_value="") for frame in frames]) for name in frames[0]
+    }
+    index = pd.RangeIndex(sum(map(len, frames)))
+    return pd.DataFrame({name: categories(column.tolist()) for name, column in cells.items()}, index=index)
+
+
+def _are_words(labels: pd.Index) -> bool:
+    return holds_words(Table("", [""], [pa.chunked_array([pa.array(labels, pa.string())])]), 0)
