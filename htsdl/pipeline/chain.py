@@ -21,6 +21,7 @@ from htsdl.forecasting.neural.forecaster import NeuralForecaster
 from htsdl.forecasting.neural.windows import Layout, WindowCutter, Windows
 from htsdl.reconciliation.layer import ReconciliationLayer
 from htsdl.reconciliation.linalg.covariance import floored, standardise
+from htsdl.runtime.placement import moved
 
 _SHOCKS = 12
 
@@ -130,9 +131,9 @@ class Chain(nn.Module):
         members, context = [self.members.at(origin) for origin in columns], self.adapter.context
         guide = [guides(each, mean[:1], [origin], context)[0] for each, mean, origin in zip(means, direct, columns)]
         moments = self.adapter(Windows.join(members).to(device), torch.cat(guide).to(device))
-        adapted = torch.stack(moments).cpu().chunk(len(columns), 1)
+        both, weights = moved([torch.stack(moments), self.level_weights.double()], torch.device("cpu"))
+        adapted, results = both.chunk(len(columns), 1), []
 
-        results, weights = [], self.level_weights.cpu()
         for k, origin in enumerate(columns):
             mean, deviation = torch.where(means[k].clustered[:, None], adapted[k], means[k].spread(direct[k]))
             coherent = self._reconcile(origin, mean, deviation, weights)

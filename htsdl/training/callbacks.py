@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -103,14 +102,19 @@ class TimeLimit(Timer):
         """A run that is resumed has its time anew."""
 
 
-def moving_average(decay: float, device: torch.device) -> WeightAveraging:
-    return WeightAveraging(device, use_buffers=False, multi_avg_fn=partial(_average, decay))
+class MovingAverage(WeightAveraging):
+    """An exponential average whose decay starts low, so that the random initial weights are soon forgotten."""
 
+    def __init__(self, decay: float, device: torch.device) -> None:
+        super().__init__(device, use_buffers=False, multi_avg_fn=self._update)
+        self.decay, self.step = decay, 0
 
-def _average(decay: float, averages: list[Tensor], weights: list[Tensor], count: Tensor) -> None:
-    # The decay starts low, so that the random initial weights are soon forgotten.
-    step = int(count) + 1
-    get_ema_multi_avg_fn(min(decay, step / (step + 9)))(averages, weights, count)
+    def should_update(self, step_idx: int | None = None, epoch_idx: int | None = None) -> bool:
+        self.step = self.step if step_idx is None else step_idx + 1
+        return step_idx is not None
+
+    def _update(self, averages: list[Tensor], weights: list[Tensor], count: Tensor) -> None:
+        get_ema_multi_avg_fn(min(self.decay, self.step / (self.step + 9)))(averages, weights, count)
 
 
 def _least(history: History, device: torch.device) -> Tensor:

@@ -29,7 +29,7 @@ from htsdl.runtime.disk import write_whole
 from htsdl.runtime.ranks import environment, from_rank_zero, rank, world_size
 from htsdl.runtime.settings import Runtime
 from htsdl.training.batches import Examples, Shard
-from htsdl.training.callbacks import Best, Last, Patience, Progress, Record, TimeLimit, moving_average, users
+from htsdl.training.callbacks import Best, Last, MovingAverage, Patience, Progress, Record, TimeLimit, users
 from htsdl.training.journal import Journal
 from htsdl.training.loaders import loader
 from htsdl.training.module import NotFinite, TrainingModule
@@ -62,7 +62,7 @@ def fit(
     if history.steps < steps and (not scores or len(scores) - 1 - scores.index(min(scores)) < schedule.patience):
         callbacks = [Record(name, journal, history), *users(settings.callbacks, validates)]
         if schedule.average and not _holds(callbacks, WeightAveraging):
-            callbacks.insert(0, moving_average(schedule.average, device))
+            callbacks.insert(0, MovingAverage(schedule.average, device))
         if not _holds(callbacks, ProgressBar):
             callbacks.append(Progress(name))
         if (left := from_rank_zero(seconds_left())) is not None:

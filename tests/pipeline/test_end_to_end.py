@@ -11,6 +11,7 @@ from htsdl.clustering.multilevel import Multilevel
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.neural.deepar import DeepAR
 from htsdl.forecasting.neural.lstnet import LSTNet
+from htsdl.pipeline import end_to_end
 from htsdl.pipeline.chain import Chain, normal_crps
 from htsdl.pipeline.end_to_end import EndToEnd
 from htsdl.runtime.settings import Runtime, Trainer
@@ -71,7 +72,8 @@ def test_an_example_is_coherent_and_sees_nothing_after_its_origin():
     twin = Chain(other, chain.clusterer, chain.forecaster, chain.members.layout, 8, "crps", 0.5, 0.1).eval()
     twin.load_state_dict(chain.state_dict())
     (result,) = chain([50])
-    torch.testing.assert_close(twin([50])[0]._replace(actual=result.actual), result, equal_nan=True)
+    # The last two fields are what the forecasts are scored against.
+    torch.testing.assert_close(twin([50])[0][:-2], result[:-2])
     torch.testing.assert_close(panel.hierarchy.aggregate(result.mean[4:]), result.mean, rtol=1e-9, atol=1e-9)
 
 
@@ -105,6 +107,15 @@ def test_other_settings_add_up(options):
     panel = sales(untidy=True)
     mean = pipeline(2, **options).fit(panel).predict().mean
     torch.testing.assert_close(panel.hierarchy.aggregate(mean[4:]), mean, rtol=1e-9, atol=1e-9)
+
+
+def test_a_batch_has_an_origin_for_every_device(monkeypatch):
+    sizes, loss = [], Chain.loss
+    monkeypatch.setattr(Chain, "loss", lambda self, batch: sizes.append(len(batch)) or loss(self, batch))
+    monkeypatch.setattr(end_to_end, "in_group", lambda: True)
+    monkeypatch.setattr(end_to_end, "world_size", lambda: 4)
+    pipeline(1, forecaster=DeepAR(hidden_size=8, context=7, validation=0)).fit(sales())
+    assert sizes == [4]
 
 
 def test_normal_crps_is_its_integral():
