@@ -146,8 +146,11 @@ class Distribution:
             if kind == "bootstrap":
                 # Blocks bring a correlation of their own, which would otherwise count twice.
                 own += blur * random.standard_normal(own.shape, np.float32)
-                given = toeplitz(errors.autocorrelation(level.nodes)) + blur**2 * np.eye(len(draws))
-                factor = factor @ np.linalg.inv(np.linalg.cholesky(given))
+                given, above = (errors.autocorrelation(self.hierarchy.levels[k].nodes) for k in (position, parent))
+                values, vectors = np.linalg.eigh(toeplitz(persistence.own(given, above, share)))
+                factor = factor @ np.linalg.inv(
+                    np.linalg.cholesky(vectors * (values.clip(min=0) + blur**2) @ vectors.T)
+                )
             own[:] = np.tensordot(factor.astype(np.float32), own, 1)
             wholes.append(whole)
         return draws

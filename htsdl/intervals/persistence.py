@@ -32,9 +32,13 @@ class Persistence:
 
     def own_and_whole(self, measured: np.ndarray, parent: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
         """The correlation of a level's own draws, and what it becomes once a `share` follows that of the `parent`."""
-        share = min(share, self.most_inherited)
-        own = self.nearest((measured - share * parent) / (1 - share))
+        own, share = self.nearest(self.own(measured, parent, share)), min(share, self.most_inherited)
         return own, share * parent + (1 - share) * own
+
+    def own(self, measured: np.ndarray, parent: np.ndarray, share: float) -> np.ndarray:
+        """What is left of a correlation without the `share` that follows the `parent`'s."""
+        share = min(share, self.most_inherited)
+        return (measured - share * parent) / (1 - share)
 
     def nearest(self, target: np.ndarray) -> np.ndarray:
         """The mixture that is nearest to `target` `[step, step]`."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -27,10 +28,22 @@ class Sampled:
         return self.draw(count, kind)
 
     def quantiles(self, levels: Sequence[float]) -> Tensor:
-        """`[node, step, quantile]`, from as many paths as a fixed amount of memory holds."""
-        paths = self.draw(min(_MOST_SAMPLES, max(LEAST_SAMPLES, _VALUES // self.cells)), "gaussian")
-        steps = [np.quantile(step.cpu().numpy(), levels, axis=0, method="weibull").T for step in paths.unbind(2)]
-        return torch.from_numpy(np.stack(steps, 1)).to(paths.device)
+        """`[node, step, quantile]`."""
+        return _quantiles(self._paths, levels)
+
+    def quantiles_of_sums(self, weights: np.ndarray, levels: Sequence[float]) -> Tensor:
+        """`[node, period, quantile]`, for `weights` `[step, period]`."""
+        return _quantiles(self._paths @ self._paths.new_tensor(weights), levels)
+
+    @cached_property
+    def _paths(self) -> Tensor:
+        """As many as a fixed amount of memory holds."""
+        return self.draw(min(_MOST_SAMPLES, max(LEAST_SAMPLES, _VALUES // self.cells)), "gaussian")
+
+
+def _quantiles(paths: Tensor, levels: Sequence[float]) -> Tensor:
+    steps = [np.quantile(step.cpu().numpy(), levels, axis=0, method="weibull").T for step in paths.unbind(2)]
+    return torch.from_numpy(np.stack(steps, 1)).to(paths.device)
 
 
 def filter_distribution(kalman: KalmanMap, mean: Tensor, closed: Tensor | None, floor: bool, seed: int) -> Sampled:

@@ -11,7 +11,6 @@ from torch import Tensor
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts
 from htsdl.hierarchy.temporal import block_sums
 from htsdl.intervals.protocol import Predictive
-from htsdl.intervals.sampled import Sampled
 from htsdl.pipeline.forecast import Forecast
 
 
@@ -53,7 +52,7 @@ class TemporalForecast(Forecast):
         """With every longer span taken from the finest one's mean, columns and samples, after those have changed."""
 
         def summed(span: int, forecast: Forecast) -> Forecast:
-            paths = Sampled(lambda count, kind: block_sums(self.sample(count, kind), span), self.mean.numel())
+            paths = self.summed(span).distribution
             columns = {name: block_sums(column, span) for name, column in self.columns.items()}
             return replace(forecast, mean=block_sums(self.mean, span), distribution=paths, columns=columns)
 
