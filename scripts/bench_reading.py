@@ -19,7 +19,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from htsdl.data.read import read
-from htsdl.data.write import write_table
+from htsdl.data.writing.tables import write_table
 
 KEYS = ["state", "store", "item"]
 DAYS, STORES = 500, 50

@@ -137,7 +137,7 @@ class Job:
         """Refuse a workbook whose main table cannot fit in a sheet, before anything is fitted."""
         if self.config["format"] != "xlsx":
             return
-        from htsdl.data.files.sheets import check_rows
+        from htsdl.data.writing.sheets import check_rows
         from htsdl.hierarchy.temporal import spans_of
         from htsdl.pipeline.backtest import backtest_origins
 
@@ -148,14 +148,14 @@ class Job:
 
     def write(self, outcome: Outcome, label: str | None = None) -> None:
         """The files take the place of those that were last written into `out` under the same label or command."""
-        from htsdl.data.write import write_table
+        from htsdl.data.writing.tables import write_table
 
         suffix = self.config["format"]
         writers: dict[str, Writer] = {
             f"{name}.{suffix}": partial(write_table, table) for name, table in outcome.tables.items()
         }
         if suffix == "xlsx" and outcome.tables:
-            from htsdl.data.files.sheets import MOST_ROWS, write_workbook
+            from htsdl.data.writing.sheets import MOST_ROWS, write_workbook
 
             long = {name: table for name, table in outcome.tables.items() if len(table) > MOST_ROWS}
             writers = {f"{name}.csv": partial(write_table, table) for name, table in long.items()}

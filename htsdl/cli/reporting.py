@@ -12,7 +12,7 @@ from htsdl.cli.usage import COMMANDS
 from htsdl.data.files.credentials import is_url
 from htsdl.pipeline.parts import config_name
 from htsdl.report.findings import Findings
-from htsdl.report.page import page
+from htsdl.report.html.page import page
 from htsdl.report.plot import record_plots
 from htsdl.runtime.ranks import rank
 from htsdl.training.journal import open_journal

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 
 from htsdl.data.calendar import Calendar
-from htsdl.data.covariates import Placed
-from htsdl.data.drivers import Covariate
-from htsdl.data.holidays import Holidays
+from htsdl.data.drivers.covariate import Covariate
+from htsdl.data.drivers.holidays import Holidays
+from htsdl.data.drivers.placing import Placed
 from htsdl.data.layout.ahead import Roster
 from htsdl.data.limits import Limits
 from htsdl.data.notes import quote

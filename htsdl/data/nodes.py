@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from htsdl.data.calendar import show_date
+from htsdl.data.counting.totals import is_total
 from htsdl.data.layout.assignment import Request
 from htsdl.data.layout.grid import Grid
 from htsdl.data.layout.layouts import read_rows
 from htsdl.data.layout.nesting import infer_formula
 from htsdl.data.layout.rows import Rows
-from htsdl.data.layout.totals import is_total
 from htsdl.data.notes import Notes, counted, few, quote
 from htsdl.data.parsing.form import Form, column_names
 from htsdl.data.parsing.keys import categories, group_keys, show_keys, take_keys

@@ -11,11 +11,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from htsdl.data.alike import covariates_like, regions_like
 from htsdl.data.calendar import Calendar, show_date
-from htsdl.data.drivers import Covariate, Driver
+from htsdl.data.drivers.alike import covariates_like, regions_like
+from htsdl.data.drivers.covariate import Covariate, Driver
+from htsdl.data.drivers.holidays import Holidays
 from htsdl.data.estimates import estimate
-from htsdl.data.holidays import Holidays
 from htsdl.data.limits import Limits
 from htsdl.hierarchy.hierarchy import Hierarchy
 

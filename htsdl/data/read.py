@@ -11,7 +11,9 @@ import pandas as pd
 import pyarrow as pa
 
 from htsdl.data.calendar import show_date
-from htsdl.data.covariates import Covariates, place_covariates, stated
+from htsdl.data.counting.totals import report_unmarked, without_totals
+from htsdl.data.counting.twins import report_twins
+from htsdl.data.drivers.placing import Covariates, place_covariates, stated
 from htsdl.data.files.database import is_database
 from htsdl.data.layout.ahead import Roster, last_observed, only_ahead
 from htsdl.data.layout.assignment import Request
@@ -21,8 +23,6 @@ from htsdl.data.layout.layouts import read_rows
 from htsdl.data.layout.nesting import infer_formula
 from htsdl.data.layout.roles import TARGET_NAMES
 from htsdl.data.layout.rows import Rows
-from htsdl.data.layout.totals import report_unmarked, without_totals
-from htsdl.data.layout.twins import report_twins
 from htsdl.data.notes import Notes, counted, few, quote
 from htsdl.data.parsing.dates import parse_dates
 from htsdl.data.parsing.form import Form, column_names

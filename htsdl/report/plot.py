@@ -11,12 +11,12 @@ from htsdl.options import check_choice
 from htsdl.pipeline.backtest import Backtest
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.pipeline import Pipeline
-from htsdl.report.changes import MOST_MAPPED, changes_by_level, weights_chart
-from htsdl.report.chart import as_figure
-from htsdl.report.cluster_charts import portraits
+from htsdl.report.charts.changes import MOST_MAPPED, changes_by_level, weights_chart
+from htsdl.report.charts.chart import as_figure
+from htsdl.report.charts.clusters import portraits
+from htsdl.report.charts.levels import accuracy_charts, change_chart
+from htsdl.report.charts.series import level_chart, node_chart, recent_columns
 from htsdl.report.findings import Findings
-from htsdl.report.level_bars import accuracy_charts, change_chart
-from htsdl.report.series_charts import level_chart, node_chart, recent_columns
 from htsdl.training.journal import Journal
 
 KINDS = ("series", "clusters", "accuracy", "changes", "weights")

@@ -14,8 +14,8 @@ from htsdl.errors import HtsdlError
 
 CLASSES = {
     "calendar": "htsdl.data.calendar.Calendar",
-    "covariate": "htsdl.data.drivers.Covariate",
-    "holidays": "htsdl.data.holidays.Holidays",
+    "covariate": "htsdl.data.drivers.covariate.Covariate",
+    "holidays": "htsdl.data.drivers.holidays.Holidays",
     "panel": "htsdl.data.panel.Panel",
     "level": "htsdl.hierarchy.hierarchy.Level",
     "hierarchy": "htsdl.hierarchy.hierarchy.Hierarchy",

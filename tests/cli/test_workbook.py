@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from htsdl import HtsdlError, Pipeline, read
-from htsdl.data.files import sheets
+from htsdl.data.writing import sheets
 
 QUICK = ["clusterer=none", "forecaster=ets", "report=false"]
 

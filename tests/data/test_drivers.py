@@ -6,8 +6,8 @@ import pyarrow as pa
 import pytest
 import torch
 
+from htsdl.data.drivers.kinds import kind_of, names_a_price
 from htsdl.data.example import example
-from htsdl.data.kinds import kind_of, names_a_price
 from htsdl.data.read import read
 from htsdl.data.spans import at_span, covering
 from htsdl.errors import HtsdlError

@@ -5,7 +5,7 @@ from hierarchicalforecast.utils import aggregate
 
 from htsdl import Hierarchy, HtsdlError, read
 from htsdl.data.nodes import read_nodes, require_filled
-from htsdl.data.write import write_table
+from htsdl.data.writing.tables import write_table
 
 
 @pytest.fixture(scope="module")

@@ -17,11 +17,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from htsdl import HtsdlError, read
-from htsdl.data.layout.totals import mentions_total
+from htsdl.data.counting.totals import mentions_total
 from htsdl.data.notes import Notes
 from htsdl.data.parsing.dates import parse_dates
 from htsdl.data.parsing.form import DATE_FORMATS, Form
-from htsdl.data.write import write_table
+from htsdl.data.writing.tables import write_table
 
 EFFORT = int(os.environ.get("HTSDL_FUZZ", 1))
 KEYS = st.text("abNA07 /*\\\"',;|=+-@éß東", min_size=1, max_size=5).filter(

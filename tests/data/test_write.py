@@ -6,7 +6,7 @@ import pytest
 
 from htsdl import HtsdlError, read
 from htsdl.data import write
-from htsdl.data.write import write_table
+from htsdl.data.writing.tables import write_table
 
 KEYS = ["=1+1", "+49", "-x", "@home", "'=quoted", "''-1", "'plain", 'a,"b"', "two\nlines", "a;=1", "Zürich"]
 

@@ -18,9 +18,9 @@ from htsdl.data.calendar import Calendar
 from htsdl.data.panel import Panel
 from htsdl.hierarchy.formula import parse_structure
 from htsdl.pipeline.parts import build
-from htsdl.report.explorer import choose_nodes
 from htsdl.report.findings import Findings
-from htsdl.report.page import page
+from htsdl.report.html.explorer import choose_nodes
+from htsdl.report.html.page import page
 from htsdl.report.scores import _replayed
 
 KEYS = ["data.structure=region/store*dept", "data.time=date", "clusterer.min_nodes=12", "clusterer.n_clusters=2"]

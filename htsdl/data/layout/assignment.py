@@ -12,8 +12,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from htsdl.data.counting.totals import mentions_total
 from htsdl.data.layout import roles
-from htsdl.data.layout.totals import mentions_total
 from htsdl.data.notes import Notes, counted, few, quote
 from htsdl.data.parsing.dates import parse_dates
 from htsdl.data.parsing.form import Form

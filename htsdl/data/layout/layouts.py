@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from htsdl.data.counting.totals import mentions_total
+from htsdl.data.counting.twins import join_twins
 from htsdl.data.files.database import is_database
 from htsdl.data.files.sources import load_table
 from htsdl.data.layout import roles
@@ -17,8 +19,6 @@ from htsdl.data.layout.ahead import last_observed
 from htsdl.data.layout.assignment import Assignment, Request
 from htsdl.data.layout.batches import read_batches
 from htsdl.data.layout.rows import Rows
-from htsdl.data.layout.totals import mentions_total
-from htsdl.data.layout.twins import join_twins
 from htsdl.data.notes import Notes, counted, few, quote
 from htsdl.data.parsing.dates import parse_dates
 from htsdl.data.parsing.form import Form

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from htsdl.data.holidays import Holidays
-from htsdl.data.kinds import kind_of
+from htsdl.data.drivers.holidays import Holidays
+from htsdl.data.drivers.kinds import kind_of
 from htsdl.data.panel import Covariate
 from htsdl.forecasting.batches import unit_size
 from htsdl.forecasting.blend.clock import Clock, clock_of

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from htsdl.data.layout.edits import changed_cells
 from htsdl.data.panel import Panel
+from htsdl.data.writing.edits import changed_cells
 from htsdl.errors import HtsdlError
 from htsdl.pipeline.periods import Periods
 

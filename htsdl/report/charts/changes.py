@@ -10,7 +10,7 @@ from htsdl.intervals.distribution import Distribution
 from htsdl.metrics.point import ratio
 from htsdl.pipeline.forecast import Forecast
 from htsdl.reconciliation.inspection import matrices
-from htsdl.report.chart import BLUE, ORANGE, Chart, literal
+from htsdl.report.charts.chart import BLUE, ORANGE, Chart, literal
 
 MOST_MAPPED = 60
 _MOST_LABELLED = 15

@@ -15,10 +15,10 @@ import numpy as np
 
 from htsdl import __version__
 from htsdl.errors import HtsdlError
-from htsdl.report.explorer import explorer
 from htsdl.report.findings import Findings
-from htsdl.report.markup import tag
-from htsdl.report.sections import Sections
+from htsdl.report.html.explorer import explorer
+from htsdl.report.html.markup import tag
+from htsdl.report.html.sections import Sections
 
 MOST_BYTES = 10_000_000
 _NODE_BYTES = (3_200_000, 1_600_000, 400_000)
@@ -70,7 +70,7 @@ def _page(findings: Findings, source: str, stages: Mapping[str, str], warnings: 
 
 
 def _document(title: str, body: str, data: str) -> bytes:
-    own = resources.files("htsdl.report")
+    own = resources.files("htsdl.report.html")
     scripts = [_plotly(), (own / "page.js").read_text("utf-8")]
     hashes = " ".join(f"'sha256-{b64encode(hashlib.sha256(each.encode()).digest()).decode()}'" for each in scripts)
     # Should any text ever escape as markup, the browser still runs no other script and makes no request.

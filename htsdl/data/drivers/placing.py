@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from htsdl.data.calendar import Calendar, show_date
-from htsdl.data.kinds import KINDS, RULES, is_blank, kind_of, names_a_price
+from htsdl.data.drivers.kinds import KINDS, RULES, is_blank, kind_of, names_a_price
 from htsdl.data.layout.ahead import Roster
 from htsdl.data.layout.frequency import periods, refuse_strays
 from htsdl.data.layout.grid import Grid

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from htsdl.data.files.sheets import AS_WRITTEN, BY_DATE
 from htsdl.data.files.sources import load_table
 from htsdl.data.files.workbook import sheet_names
 from htsdl.data.notes import Notes, counted, quote
@@ -18,6 +17,7 @@ from htsdl.data.parsing.dates import is_date, is_step
 from htsdl.data.parsing.form import Form
 from htsdl.data.parsing.numbers import read_numbers
 from htsdl.data.parsing.table import Table
+from htsdl.data.writing.sheets import AS_WRITTEN, BY_DATE
 from htsdl.errors import HtsdlError
 
 # A spreadsheet saves 15 digits.

@@ -10,7 +10,7 @@ import pandas as pd
 
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.pipeline.backtest import BASELINE, INTERVAL
-from htsdl.report.chart import GREY, INK, PALETTE, Chart, Trace, literal
+from htsdl.report.charts.chart import GREY, INK, PALETTE, Chart, Trace, literal
 from htsdl.report.scores import Scores
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from htsdl.report.chart import BLUE, INK, ORANGE, PALETTE, Chart, Trace, literal, node_name, positions
+from htsdl.report.charts.chart import BLUE, INK, ORANGE, PALETTE, Chart, Trace, literal, node_name, positions
 from htsdl.report.findings import Outlook
 
 _BAND = "rgba(31, 99, 198, 0.18)"

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from htsdl.data.counting.sums import find_sums
 from htsdl.data.layout.rows import Rows
-from htsdl.data.layout.sums import find_sums
 from htsdl.data.notes import Notes, counted, quote
 from htsdl.data.parsing.keys import categories, group_keys, show_keys
 from htsdl.errors import HtsdlError

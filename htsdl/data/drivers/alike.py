@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from htsdl.data.calendar import Calendar, show_date
-from htsdl.data.drivers import Covariate
-from htsdl.data.holidays import Holidays
-from htsdl.data.kinds import is_blank
+from htsdl.data.drivers.covariate import Covariate
+from htsdl.data.drivers.holidays import Holidays
+from htsdl.data.drivers.kinds import is_blank
 from htsdl.data.notes import few, quote
 from htsdl.data.parsing.table import cell_text
 from htsdl.errors import HtsdlError

@@ -16,8 +16,8 @@ from htsdl.pipeline.explaining.effects import weighted_effects
 from htsdl.pipeline.explaining.explanation import BASELINE, RECONCILIATION, Explanation
 from htsdl.pipeline.explaining.wording import share
 from htsdl.pipeline.forecast import Forecast
-from htsdl.report.chart import GREY, INK, PALETTE, Chart, Trace, literal, positions, shortened
-from htsdl.report.markup import Markup, tag
+from htsdl.report.charts.chart import GREY, INK, PALETTE, Chart, Trace, literal, positions, shortened
+from htsdl.report.html.markup import Markup, tag
 
 MOST_PARTS = 9
 _OPEN, _MOST_ALERTS, _MOST_VALUES, _MOST_DRIVERS = 6, 50, 40, 30

@@ -13,17 +13,17 @@ from htsdl.pipeline.backtest import BASELINE, OURS
 from htsdl.pipeline.explaining.wording import date, number, score, share, steps
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.temporal.forecast import TemporalForecast
-from htsdl.report.changes import changes_by_level, weights_chart
-from htsdl.report.chart import PALETTE, Chart, node_name, shortened
-from htsdl.report.cluster_charts import Portrait, portraits
+from htsdl.report.charts.changes import changes_by_level, weights_chart
+from htsdl.report.charts.chart import PALETTE, Chart, node_name, shortened
+from htsdl.report.charts.clusters import Portrait, portraits
+from htsdl.report.charts.levels import accuracy_charts, change_chart, method_name
+from htsdl.report.charts.series import level_chart, recent_columns
 from htsdl.report.findings import Findings
-from htsdl.report.level_bars import accuracy_charts, change_chart, method_name
-from htsdl.report.markup import Markup, breakable, facts, switch, table, tag
-from htsdl.report.reasons import alerts_section, drivers_section
+from htsdl.report.html.markup import Markup, breakable, facts, switch, table, tag
+from htsdl.report.html.reasons import alerts_section, drivers_section
+from htsdl.report.html.since import since_section
 from htsdl.report.review import Review
 from htsdl.report.scores import Scores
-from htsdl.report.series_charts import level_chart, recent_columns
-from htsdl.report.since import since_section
 
 _LISTED, _MOST_NOTES, _MOST_LEVEL_CHARTS, _LEVEL_VALUES = 8, 40, 24, 100_000
 _OPEN_CLUSTERS = 6

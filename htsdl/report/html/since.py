@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from htsdl.pipeline.explaining.wording import date, number, share
-from htsdl.report.markup import Markup, breakable, table, tag
+from htsdl.report.html.markup import Markup, breakable, table, tag
 from htsdl.report.review import Review
 
 _LISTED = 8

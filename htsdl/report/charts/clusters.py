@@ -10,7 +10,7 @@ import numpy as np
 from htsdl.adapting.cluster_means import cluster_means
 from htsdl.clustering.words import marking_words
 from htsdl.data.notes import counted
-from htsdl.report.chart import BLUE, Chart, positions
+from htsdl.report.charts.chart import BLUE, Chart, positions
 from htsdl.report.findings import Findings
 
 _MOST_CLUSTERS, _MOST_IN_ALL, _MOST_MEMBERS, _LONGEST, _MOST_VALUES = 24, 300, 20, 160, 140_000

@@ -13,7 +13,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from htsdl.data.layout.evidence import Sample
+from htsdl.data.counting.evidence import Sample
 from htsdl.data.layout.rows import Rows
 from htsdl.data.parsing.keys import group_keys
 

@@ -10,10 +10,10 @@ import numpy as np
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.pipeline.backtest import BASELINE
 from htsdl.pipeline.explaining.wording import steps
-from htsdl.report.chart import shortened
+from htsdl.report.charts.chart import shortened
+from htsdl.report.charts.series import node_chart, previous_trace, recent_columns
 from htsdl.report.findings import Findings, Outlook
-from htsdl.report.reasons import MOST_PARTS, alert_name, why
-from htsdl.report.series_charts import node_chart, previous_trace, recent_columns
+from htsdl.report.html.reasons import MOST_PARTS, alert_name, why
 
 MOST_NODES = 4000
 _LONGEST_KEY, _FULL_HISTORY, _MOST_SPANS = 120, 800, 4

@@ -1,0 +1,1 @@
+"""Counting each series once: totals, sums and keys that are spelled twice."""

@@ -1,0 +1,1 @@
+"""Result tables and workbooks, and the edits that come back."""

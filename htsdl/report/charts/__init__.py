@@ -1,0 +1,1 @@
+"""Plotly charts, shared by the page and `htsdl.plot`."""
