@@ -10,7 +10,10 @@ from torch import Tensor
 from htsdl.forecasting.protocol import PastForecasts
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.intervals.closures import all_closed, reconciled
+from htsdl.reconciliation.linalg.projection import Projection
 from htsdl.reconciliation.protocol import Reconciliation
+
+_CHUNK_CELLS = 2**18
 
 
 @dataclass(frozen=True)
@@ -34,10 +37,16 @@ class Record:
         nonnegative: bool,
     ) -> Record:
         forecast, actual = torch.empty_like(past.mean), past.actuals(history)
-        for k, base in enumerate(past.mean):
-            closed = None if past.closed is None else all_closed(hierarchy, past.closed[k])
-            forecast[k] = reconciled(reconciliation, hierarchy, base.nan_to_num(0.0), closed, nonnegative)
-            actual[k].masked_fill_(base.isnan() if closed is None else base.isnan() | closed, torch.nan)
+        # Where each step is reconciled by itself, several origins go side by side.
+        stepwise = isinstance(reconciliation, Projection) and not len(reconciliation.fixed)
+        size, horizon = max(_CHUNK_CELLS // past.mean[0].numel(), 1) if stepwise else 1, past.mean.shape[2]
+        for some in (slice(k, k + size) for k in range(0, len(past.mean), size)):
+            base = torch.cat(past.mean[some].unbind(), 1)
+            closed = None if past.closed is None else all_closed(hierarchy, torch.cat(past.closed[some].unbind(), 1))
+            mean = reconciled(reconciliation, hierarchy, base.nan_to_num(0.0), closed, nonnegative)
+            unknown = base.isnan() if closed is None else base.isnan() | closed
+            forecast[some] = mean.unflatten(1, (-1, horizon)).movedim(1, 0)
+            actual[some].masked_fill_(unknown.unflatten(1, (-1, horizon)).movedim(1, 0), torch.nan)
         return cls(past, forecast.detach(), actual.detach())
 
     def windows(self, seen: Tensor) -> Tensor:

@@ -7,7 +7,6 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 import torch
 from scipy.special import ndtri
-from scipy.stats import qmc
 from torch import Tensor
 
 from htsdl.intervals.marginals import Marginals
@@ -58,6 +57,8 @@ class Sums:
 
 def even_ranks(correlation: np.ndarray, count: int, seed: int) -> np.ndarray:
     """`[step, sample]`: the ranks of normal draws with that `correlation`, spread evenly by a Sobol sequence."""
+    from scipy.stats import qmc  # slow to import, and only sums need it
+
     values, vectors = np.linalg.eigh(correlation)
     uniform = qmc.Sobol(len(values), seed=seed).random(count).clip(1e-9, 1 - 1e-9)
     # The sequence is most even in its first dimensions, so those take the largest components.

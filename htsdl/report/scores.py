@@ -14,6 +14,7 @@ from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.naive import Naive
 from htsdl.forecasting.protocol import BaseForecast, SeriesBatch
+from htsdl.forecasting.validation import Validation
 from htsdl.intervals.closures import all_closed, reconciled
 from htsdl.intervals.distribution import Distribution
 from htsdl.metrics.tables import Accuracy
@@ -115,7 +116,8 @@ def _replayed(
 def _seasonal_naive(panel: Panel, origin: int, steps: int) -> torch.Tensor:
     """`[2, node, step]`: the mean and deviation. Nodes go in blocks, so that their residuals are never all held."""
     blocks = panel.values[:, :origin].split(max(_MOST_VALUES // origin, 1))
-    naives = (Naive(seasonal=True).predict(SeriesBatch.of(block, panel.calendar), steps) for block in blocks)
+    batches = (SeriesBatch.of(block, panel.calendar) for block in blocks)
+    naives = (Naive(seasonal=True).predict(replace(each, validation=Validation(count=0)), steps) for each in batches)
     return torch.cat([torch.stack([naive.mean, naive.deviation]) for naive in naives], 1)
 
 

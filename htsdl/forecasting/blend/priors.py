@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, cast
 
 import torch
@@ -91,7 +92,8 @@ class Priors:
         An `optional` one is None where the fit had no use for it.
         """
         if self.learning:
-            self.tables[name] = self._pooled(torch.cat([sums.flatten(1), count[:, None]], 1)).detach()
+            members, mixing = self._pooling
+            self.tables[name] = mixing @ torch.cat([members @ sums.flatten(1), members @ count[:, None]], 1).detach()
         table = self.tables.get(name)
         if table is None and optional:
             return None
@@ -103,10 +105,11 @@ class Priors:
         """That prior for one observation, in the shape of `sums`."""
         return cast(Prior, self.of(name, sums, count)).per_observation().view(sums.shape)
 
-    def _pooled(self, sums: Tensor) -> Tensor:
-        memberships = self.memberships * self.counted[:, None]
-        totals, sizes = memberships.T @ sums, memberships.sum(0)[:, None]
-        same_level = (self.level[:, None] == self.level).to(sums.dtype)
-        pools = torch.eye(len(sizes), dtype=sums.dtype, device=sums.device), same_level, torch.ones_like(same_level)
-        means = [share * (pool @ totals) / (pool @ sizes).clamp(min=1e-9) for share, pool in zip(self.shares, pools)]
-        return torch.stack(means).sum(0)
+    @cached_property
+    def _pooling(self) -> tuple[Tensor, Tensor]:
+        """`[group, series]`, which sums each group's evidence, and `[group, group]`, which mixes those sums."""
+        members = (self.memberships * self.counted[:, None]).T.detach()
+        sizes, same_level = members.sum(1, keepdim=True), (self.level[:, None] == self.level).to(members.dtype)
+        pools = torch.eye(len(sizes)).to(members), same_level, torch.ones_like(same_level)
+        means = [share * pool / (pool @ sizes).clamp(min=1e-9) for share, pool in zip(self.shares, pools)]
+        return members, torch.stack(means).sum(0)

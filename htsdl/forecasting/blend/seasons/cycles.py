@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from htsdl.forecasting.blend.clock import Clock
 from htsdl.hierarchy.sparse import SparseMap
 
-Source = Callable[[int], np.ndarray]
-"""For each column, the one at the same point so many cycles back."""
+Source = Callable[[np.ndarray], np.ndarray]
+"""`[column, count]`: for each column, the one at the same point so many cycles back."""
 
 
 @dataclass(frozen=True)
@@ -64,9 +64,9 @@ def _cycles(settings: Cycles, clock: Clock, length: int) -> tuple[Cycle, ...]:
     season, moved = calendar.season, _clock_changes(clock)
 
     def lags(period: float, multiple: int = 1) -> Source:
-        def source(back: int) -> np.ndarray:
-            found = column - multiple * round(back * period / multiple)
-            return found + moved - moved[found.clip(0, clock.length - 1)]
+        def source(back: np.ndarray) -> np.ndarray:
+            found = column[:, None] - multiple * np.round(back * period / multiple).astype(np.int64)
+            return found + moved[:, None] - moved[found.clip(0, clock.length - 1)] if moved.any() else found
 
         return source
 
@@ -77,9 +77,11 @@ def _cycles(settings: Cycles, clock: Clock, length: int) -> tuple[Cycle, ...]:
         shapes += [(settings.blurred_decay, 1 if steps < 24 else 2)] * (steps >= 12)
         return Cycle(name, steps, tuple(_average(lags(period), length, steps, ahead, *shape) for shape in shapes))
 
-    @cache
-    def same_date(back: int) -> np.ndarray:
-        return (clock.local - pd.DateOffset(years=back) - clock.local[0]).days.to_numpy()
+    def same_date(back: np.ndarray) -> np.ndarray:
+        month = clock.day.astype("datetime64[M]")
+        then, day = month[:, None] - 12 * back, (clock.day - month)[:, None]
+        # The 29th of February falls back to the 28th.
+        return (np.minimum(then + day, (then + 1).astype("datetime64[D]") - 1) - clock.day[0]).astype(np.int64)
 
     found = []
     if 1 < season < length - 2:
@@ -107,13 +109,13 @@ def _clock_changes(clock: Clock) -> np.ndarray:
 
 
 def _average(source: Source, length: int, period: int, ahead: int, decay: float, blur: int) -> SparseMap:
-    """Weights on the columns `source(1)`, `source(2)`, ... and `blur` neighbours; `ahead` columns also look forward.
+    """Weights on the `source`'s columns and `blur` neighbours; `ahead` columns also look forward.
 
     For a date past the history, the cycles are counted from the latest that the history holds.
     """
-    total = len(source(1))
+    total = len(source(np.array([1])))
     depth, skipped = min(int(np.log(0.05) / np.log(decay)) + 1, length // period + 1), (total - length) // period + 1
-    sources = np.stack([source(back) for back in (-2, -1, *range(1, depth + skipped + 1))], 1)
+    sources = source(np.array([-2, -1, *range(1, depth + skipped + 1)]))
     back = np.array([-2, -1, *range(1, depth + 1)])
     place = np.arange(len(back)) + (sources[:, 2:] >= length).sum(1, keepdims=True).clip(max=skipped) * (back > 0)
     offset = np.arange(-blur, blur + 1)
