@@ -51,8 +51,8 @@ class SoftClusters(nn.Module):
         blur: float = 1.0,
     ) -> None:
         super().__init__()
-        self.barycenters = nn.Parameter(barycenters.detach().clone())
-        self.atoms = None if atoms is None else nn.Parameter(atoms.detach().clone())
+        self.barycenters = _parameter(barycenters)
+        self.atoms = None if atoms is None else _parameter(atoms)
         self.divergence = Divergence(gamma, band)
         self.fuzziness, self.measure_fuzziness, self.blur = fuzziness, measure_fuzziness, blur
 
@@ -175,6 +175,11 @@ class SoftClustering(nn.Module):
             clusterer.barycenters_[level] = clusters.barycenters.detach().to(device, copy=True)
             if clusters.atoms is not None:
                 clusterer.centres_[level] = clusters.atoms.detach().to(device, copy=True)
+
+
+def _parameter(values: Tensor) -> nn.Parameter:
+    # DDP warns of a slice's strides, which a plain clone would keep.
+    return nn.Parameter(values.detach().clone(memory_format=torch.contiguous_format))
 
 
 def _masses(nodes: Nodes, child: Nodes, results: dict[int, SoftLevel]) -> Tensor:

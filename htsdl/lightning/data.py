@@ -7,7 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import pytorch_lightning as pl
 import torch
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, DistributedSampler
 
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
@@ -103,8 +103,8 @@ class PanelDataModule(pl.LightningDataModule):
 
     def predict_dataloader(self) -> DataLoader[Any]:
         """One batch, which every rank gets whole."""
-        only = torch.utils.data.DistributedSampler([self.splits.latest], 1, 0, shuffle=False)  # type: ignore[arg-type,var-annotated]
-        return DataLoader(only.dataset, sampler=only, collate_fn=_first)
+        only: Any = [self.splits.latest]
+        return DataLoader(only, sampler=DistributedSampler(only, 1, 0, shuffle=False), collate_fn=_first)
 
     def __getstate__(self) -> dict[str, Any]:
         # A process that is spawned cuts its own.

@@ -39,7 +39,7 @@ class EndToEndModule(StageModule):
         cls,
         data: PanelDataModule,
         forecaster: Forecaster | Description | ForecastingModule = "deepar",
-        clusterer: Clusterer | Description = "multilevel",
+        clusterer: Clusterer | Description | None = None,
         end_to_end: EndToEnd | Description = "crps",
         seed: int = 0,
         **options: Any,
@@ -49,7 +49,7 @@ class EndToEndModule(StageModule):
         The network starts from random weights, or from those of a trained `ForecastingModule` given as `forecaster`.
         """
         with preparing(data, seed) as runtime:
-            joint, clusters = build("end_to_end", end_to_end), build("clusterer", clusterer)
+            joint, clusters = build("end_to_end", end_to_end), build("clusterer", clusterer or Pipeline.clusterer)
             if warm := isinstance(forecaster, ForecastingModule):
                 forecaster._check_horizon(data.horizon)
                 stage = deepcopy(forecaster.stages["forecaster"])

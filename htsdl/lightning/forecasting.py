@@ -41,13 +41,16 @@ class ForecastingModule(StageModule):
         cls,
         data: PanelDataModule,
         forecaster: Forecaster | Description = "deepar",
-        clusterer: Clusterer | Description = "multilevel",
+        clusterer: Clusterer | Description | None = None,
         seed: int = 0,
         **options: Any,
     ) -> Self:
-        """Fit the clusterer, and start the network from random weights. `options` go to the constructor."""
+        """Fit the clusterer, by default the pipeline's, and start from random weights.
+
+        `options` go to the constructor.
+        """
         with preparing(data, seed) as runtime:
-            stage, clusters = network_stage(forecaster, data), build("clusterer", clusterer)
+            stage, clusters = network_stage(forecaster, data), build("clusterer", clusterer or Pipeline.clusterer)
             series = cluster_means(data.panel, clusters.fit(data.panel, runtime), data.horizon).series
             stage.prepare(series, data.horizon, seed)
         options = {"schedule": stage.schedule(), "seed": seed} | options
@@ -63,7 +66,8 @@ class ForecastingModule(StageModule):
         series = cluster_means(data.panel, clustering, data.horizon).series
         cutter = forecaster.cutter(series, data.horizon)
         held_out = forecaster.held_out_ if data.validation is None else data.validation
-        return Splits(*forecaster.examples(cutter, length - held_out, length), cutter.at(length))
+        training, validation = forecaster.examples(cutter, length - held_out, length)
+        return Splits(training, validation, cutter.at(length))
 
     def forward(self, windows: Windows) -> dict[str, Tensor]:
         mean, deviation = self.network.forecast(windows, windows.layout.horizon, self.stages["forecaster"].paths_)

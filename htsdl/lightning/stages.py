@@ -69,7 +69,7 @@ class StageModule(TrainingModule):
         checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = {**checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {}), **own}
 
     @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **options: Any) -> Self:  # type: ignore[override]
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **options: Any) -> Self:
         """Lightning's, except that no code from the file is run, wherever it comes from."""
         try:
             return super().load_from_checkpoint(checkpoint_path, *args, **{"weights_only": True, **options})

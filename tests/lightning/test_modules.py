@@ -113,7 +113,7 @@ def test_a_module_runs_on_a_gpu(kind, panel, tmp_path):
 
 
 def test_an_end_to_end_step_asks_little_of_a_gpu():
-    data = PanelDataModule(htsdl.example().until(130), 7)
+    data = PanelDataModule(htsdl.example().until(121), 7)
     module, counts = EndToEndModule.from_data(data), []
 
     class Count(pl.Callback):
@@ -127,6 +127,13 @@ def test_an_end_to_end_step_asks_little_of_a_gpu():
     step = {name: counts[2][name] - counts[1][name] for name in ("triton", "launches", "syncs")}
     assert 0 < step["triton"] < step["launches"] <= 2000 and step["syncs"] <= 20
     assert counts[2]["largest_float64"] < 4 * data.panel.values.numel()
+
+
+def test_end_to_end_training_can_start_from_a_forecasting_module(panel):
+    first, data = made(ForecastingModule, panel)
+    trainer(2).fit(first, data)
+    second = EndToEndModule.from_data(data, first, STAGES["clusterer"])
+    assert torch.equal(second.network.network.linear.weight, first.network.linear.weight)
 
 
 def test_a_subclass_changes_the_loss_and_keeps_its_own_options(panel, tmp_path):

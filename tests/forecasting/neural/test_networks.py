@@ -279,3 +279,12 @@ def test_mistakes_are_named_before_training():
     for option in ({"distribution": "student"}, {"dropout": 1.0}, {"learning_rate": 0}, {"layers": 0}, {"context": 1}):
         with pytest.raises(HtsdlError, match=f"forecaster.{next(iter(option))}"):
             DeepAR(**option)
+
+
+@pytest.mark.parametrize("counts", [False, True])
+def test_one_path_gives_what_the_network_says_when_shown_its_own_means(counts):
+    values = torch.cat([weekly().round(), torch.full((1, 70), 4.0)])
+    windows, network = cutter(values, counts).at(60), DeepAR(**SMALL)._build(LAYOUT).eval()
+    mean, deviation = network.forecast(windows, 9, 1)
+    shown = network(replace(windows, actual=mean)).moments()
+    torch.testing.assert_close((mean, deviation), shown, rtol=1e-5, atol=1e-5)
