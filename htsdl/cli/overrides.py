@@ -116,6 +116,8 @@ def _value(key: str, text: str, sweep: bool) -> str:
     if is_path or (key in _COLUMNS and not text.startswith("[")):
         several = sweep and key not in _FOLDERS
         return ",".join(_quote(piece) for piece in (text.split(",") if several else [text]))
+    if key == "data.missing" and parsed is None and text.startswith("[") and not re.search("['\"]", text):
+        return spell(text[1:].removesuffix("]").split(","))  # marks such as (S) and * are no part of any grammar
     if parsed is None:
         return spell(_collection(key, text)) if text.startswith(("[", "{")) else _quote(text)
     if parsed.is_sweep_override() and not sweep:

@@ -91,7 +91,7 @@ def review_lines(found: Review | None) -> list[str]:
     lines = [f"The previous forecast is {found.source}."]
     if found.scored.any():
         lines.append(f"Against the {counted(int(found.scored.any(0).sum()), 'new step')} of actuals it scored:")
-        lines.append(show(found.accuracy_by_level()[["level", "forecast", "actual", "wape", "coverage"]]))
+        lines.append(show(found.accuracy_by_level()[["level", "wape", "coverage"]]))
     moved = found.changes().query("change != 0")
     if len(moved := moved[moved.index >= found.hierarchy.n_upper][:_MOVED]):
         named = (

@@ -8,11 +8,13 @@ from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
+import torch
 
 from htsdl.clustering.protocol import Clustering
 from htsdl.data.panel import Panel
 from htsdl.data.spans import at_span
 from htsdl.errors import HtsdlError
+from htsdl.intervals.sums import Sums
 from htsdl.pipeline.backtest import INTERVAL, Backtest
 from htsdl.pipeline.explaining.alerts import find_alerts
 from htsdl.pipeline.forecast import Forecast
@@ -125,16 +127,23 @@ class Findings:
     @cached_property
     def periods(self) -> dict[str, Outlook]:
         """A forecast by longer calendar periods, under their names. One that has spans of its own has none."""
-        forecast, found = self.forecast, {}
+        forecast = self.forecast
         if forecast is None or self.kind != "forecast" or len(self.spans) > 1:
             return {}
-        for name, by, history in by_period(forecast, self.panel):
-            summed = forecast.summed(by)
-            arrays = {"mean": summed.mean.numpy(force=True)}
-            if forecast.mean.numel() <= _MOST_SUMMED:
-                arrays |= dict(zip(("low", "high"), np.moveaxis(summed.quantiles(INTERVAL).numpy(force=True), -1, 0)))
-            found[name] = Outlook(history, [Window(summed.dates, arrays)])
-        return found
+        found = list(by_period(forecast, self.panel))
+        sums = [forecast.summed(by) for _, by, _ in found]
+        arrays = [{"mean": each.mean.numpy(force=True)} for each in sums]
+        if sums and forecast.mean.numel() <= _MOST_SUMMED:
+            # One set of paths serves all the periods.
+            weights = np.hstack([each.weights.numpy(force=True) for each in sums])
+            known = torch.hstack([each.columns["actual"] for each in sums])
+            ends = Sums(forecast.distribution, weights, known).quantiles(INTERVAL)
+            for own, part in zip(arrays, ends.split([len(each.dates) for each in sums], 1)):
+                own["low"], own["high"] = part.movedim(-1, 0).numpy(force=True)
+        return {
+            name: Outlook(history, [Window(each.dates, own)])
+            for (name, _, history), each, own in zip(found, sums, arrays)
+        }
 
     @cached_property
     def scores(self) -> Scores | None:

@@ -1,4 +1,5 @@
 import pytest
+import yaml
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
@@ -92,3 +93,9 @@ def test_commas_sweep_paths_unless_the_file_exists(tmp_path):
     assert translate(f"data.path={path}", sweep=True) == f"++data.path='{path}'"
     assert translate("out=a,b", sweep=True) == "++out='a,b'"
     assert translate("seed=range(3)", sweep=True) == "++seed=range(3)"
+
+
+def test_marks_and_a_query_are_taken_as_typed(htsdl):
+    query = "SELECT a, b FROM \"t\" WHERE c = '${x}, [y]'"
+    data = yaml.safe_load(htsdl("data.missing=[*,(S),:]", f"data.query={query}", "--cfg", "job").out)["data"]
+    assert data["missing"] == ["*", "(S)", ":"] and data["query"] == query.replace("$", "\\$")

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from htsdl import HtsdlError, read
-from htsdl.data import write
+from htsdl.data.writing import tables as write
 from htsdl.data.writing.tables import write_table
 
 KEYS = ["=1+1", "+49", "-x", "@home", "'=quoted", "''-1", "'plain", 'a,"b"', "two\nlines", "a;=1", "Zürich"]

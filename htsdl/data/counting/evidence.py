@@ -60,6 +60,15 @@ class Sample:
     def size(self) -> np.ndarray:
         return np.asarray(np.abs(self.values).sum(1) / (~self.holes).sum(1).clip(1))
 
+    @cached_property
+    def nonzero(self) -> np.ndarray:
+        return np.asarray(np.count_nonzero(self.values, axis=1))
+
+    @cached_property
+    def by_date(self) -> tuple[np.ndarray, ...]:
+        """`values`, `holes` and `stated` as `[date, series]`."""
+        return tuple(np.ascontiguousarray(each.T) for each in (self.values, self.holes, self.stated))
+
     def take(self, series: np.ndarray) -> Sample:
         return replace(self, values=self.values[series], holes=self.holes[series], stated=self.stated[series])
 

@@ -24,7 +24,6 @@ Proposals = Iterator[tuple[int, np.ndarray]]
 _MARGIN = 14
 _MAX_DEPTH = 8
 _MAX_FREE, _MAX_SOLVES, _MAX_OWNERS = 400, 12, 20
-_CHUNK_CELLS = 2**21
 
 
 def find_sums(rows: Rows, per: str | None) -> np.ndarray:
@@ -99,21 +98,28 @@ def _screened(
     sample: Sample, order: np.ndarray, wholes: np.ndarray, first: np.ndarray, stop: np.ndarray, inside: bool
 ) -> Proposals:
     """Those of `wholes` that nearly always equal the sum of `order[first:stop]`, of which they are one if `inside`."""
-    n_dates = sample.values.shape[1]
+    n_dates, seen = sample.values.shape[1], 0
     misses, hits = np.zeros((2, len(wholes)), dtype=np.int64)
-    seen, alive, columns = 0, np.arange(len(wholes)), np.random.default_rng(0).permutation(n_dates)
+    alive = np.flatnonzero(sample.nonzero[wholes] >= 4)
+    columns = np.random.default_rng(0).permutation(n_dates)
     while seen < n_dates and len(alive):
-        dates = columns[seen : seen + max(4, min(2 * seen, _CHUNK_CELLS // len(order)))]
-        seen += len(dates)
-        cells = np.ix_(order, dates)
-        sums, holes = (np.pad(each[cells].cumsum(0), ((1, 0), (0, 0))) for each in (sample.values, sample.holes))
-        low, high, own_cells = first[alive], stop[alive], np.ix_(wholes[alive], dates)
-        own = sample.values[own_cells]
-        known = (holes[high] == holes[low]) & sample.stated[own_cells]
-        slack = np.minimum(sample.slack((high - low)[:, None], own), 0.1 * np.abs(own)) + 1e-12 * np.abs(sums[high])
-        agrees = np.abs(sums[high] - sums[low] - (1 + inside) * own) <= slack
-        misses[alive] += (known & ~agrees).sum(1)
-        hits[alive] += (known & agrees & (own != 0)).sum(1)
+        # Only the series that some proposal still holds are summed.
+        edges = np.bincount(first[alive], minlength=len(order) + 1) - np.bincount(stop[alive], minlength=len(order) + 1)
+        held = np.cumsum(edges)[:-1] > 0
+        place, members = np.append(0, np.cumsum(held)), order[held]
+        low, high, whole = place[first[alive]], place[stop[alive]], wholes[alive]
+        rounding, running = sample.slack(high - low, 0), np.zeros(len(members) + 1)
+        for date in columns[seen : (seen := 2 * seen + 3)]:
+            values, holes, stated = (each[date] for each in sample.by_date)
+            own, known = values[whole], stated[whole]
+            if holes.any():
+                np.cumsum(holes[members], out=running[1:])
+                known &= running[high] == running[low]
+            np.cumsum(values[members], out=running[1:])
+            slack = np.minimum(rounding, 0.1 * np.abs(own)) + 1e-6 * np.abs(own) + 1e-12 * np.abs(running[high])
+            agrees = np.abs(running[high] - running[low] - (1 + inside) * own) <= slack
+            misses[alive] += known & ~agrees
+            hits[alive] += known & agrees & (own != 0)
         alive = alive[misses[alive] <= 2 + hits[alive] / 4]
     for each in alive[(hits[alive] >= 4) & (4 * misses[alive] <= hits[alive])]:
         parts = order[first[each] : stop[each]]

@@ -27,7 +27,7 @@ def join_twins(rows: Rows, notes: Notes) -> Rows:
         labels, codes = rows.keys[name].array.categories, rows.keys[name].array.codes
         if (same := _classes(labels, _as_printed)) is not None:
             uses = np.bincount(codes + 1, np.bincount(rows.series, minlength=len(codes)), len(labels) + 1)[1:]
-            usual = _leaders(same, uses)
+            usual = _leaders(same, uses + 0.5 * (labels == labels.map(_as_printed)))
             example = quote(labels[usual[usual != np.arange(len(labels))][0]])
             notes.guess(f"Joined keys of {quote(name)} that differ only in their Unicode form, as in {example}.")
             keys = rows.keys.assign(**{name: categories([*labels[usual], ""], codes)})

@@ -20,6 +20,7 @@ BY_DATE, AS_WRITTEN = " by date", "as written"
 """The ending of a sheet with dates as columns, and the beginning of a hidden one against which edits are found."""
 _EPOCH, _EARLIEST = pd.Timestamp("1899-12-30"), pd.Timestamp("1900-03-01")
 _FROZEN_WIDTH = 70
+_SHARES = ("wape", "coverage", "relative")
 
 
 def check_rows(count: int, table: str) -> None:
@@ -79,7 +80,7 @@ def _write_sheet(book: Any, title: str, frame: pd.DataFrame, wide: bool) -> Any:
     for k, name in enumerate(names):
         column = frame.iloc[:, k]
         cells, pattern, width = _cells(column)
-        pattern = shared if shared and k >= n_labels else pattern
+        pattern = shared if shared and k >= n_labels else "0.0%" if name in _SHARES and pattern != "@" else pattern
         # A filter's button takes about three letters of its header.
         widths.append(min(max(width, len(str(name)[: 30 if isinstance(name, str) else 10]) + 3) + 1.5, 80))
         hidden = wide and name == "unique_id" and k > 1
@@ -87,12 +88,14 @@ def _write_sheet(book: Any, title: str, frame: pd.DataFrame, wide: bool) -> Any:
         widths[-1] *= not hidden
         columns.append(cells)
         writers.append(_text_writer(sheet) if pattern == "@" else sheet.write_number)
-    header = book.add_format(heading)
+    # An indent keeps a header clear of its filter's button.
+    over_numbers = heading | {"align": "right", "indent": 2}
+    headers = book.add_format(heading), book.add_format(over_numbers)
     for k, name in enumerate(names[:n_labels] if wide else names):
-        _text_writer(sheet)(0, k, str(name), header)
+        _text_writer(sheet)(0, k, str(name), headers[writers[k] == sheet.write_number])
     if wide:
         cells, pattern, width = _cells(pd.Series(names[n_labels:]))
-        header = book.add_format(heading | {"num_format": pattern.replace("#,##", ""), "align": "left"})
+        header = book.add_format(over_numbers | {"num_format": pattern})
         for k, cell in enumerate(cells, n_labels):
             sheet.write(0, k, cell, header)
             if width + 4 > widths[k]:
@@ -106,6 +109,10 @@ def _write_sheet(book: Any, title: str, frame: pd.DataFrame, wide: bool) -> Any:
     sheet.ignore_errors({"number_stored_as_text": "A1:XFD1048576"})
     sheet.set_landscape()
     sheet.repeat_rows(0)
+    if n_labels:
+        sheet.repeat_columns(0, n_labels - 1)
+    elif not wide:
+        sheet.fit_to_pages(1, 0)
     return sheet
 
 

@@ -240,7 +240,9 @@ class Sections:
             change = float((mean - before).nansum() / before.nansum().abs())
             tiles.append((share(change, "+"), f"against the last {steps(count, panel.calendar)}"))
         if scores is not None:
-            caveat = "" if scores.unseen else ", in\N{NON-BREAKING HYPHEN}sample"
+            caveat = (
+                "" if scores.tested else ", out of sample" if scores.unseen else ", in\N{NON-BREAKING HYPHEN}sample"
+            )
             if scores.unseen:
                 for index in dict.fromkeys((0, len(self.hierarchy.levels) - 1)):
                     name = "the bottom series" if index else shortened(self.hierarchy.levels[0].name, 40)

@@ -36,11 +36,8 @@ def since_section(review: Review, link: Callable[[int], Markup]) -> Markup:
     parts = [tag("p.lead", f"The previous forecast is {review.source}, from {date(review.dates[0])} on.")]
     if review.scored.any():
         levels, nodes = review.accuracy_by_level(), review.accuracy()
-        rows = [
-            [breakable(row.level), number(row.forecast), number(row.actual), share(row.wape), share(row.coverage)]
-            for row in levels.itertuples()
-        ]
-        header = ["Level", "Forecast", "Actual", "WAPE", "Inside the 80% interval"]
+        rows = [[breakable(row.level), share(row.wape), share(row.coverage)] for row in levels.itertuples()]
+        header = ["Level", "Error (WAPE)", "Inside the 80% interval"]
         parts.append(tag("div.card", tag("h3", f"How it did {between(review.scored)}"), table(header, rows)))
         nodes = nodes[nodes["error"] != 0].sort_values("error", key=np.abs, ascending=False, kind="stable")
         parts.append(both(nodes, "Missed most", ["Forecast", "Actual", "Difference"], ["forecast", "actual"]))
