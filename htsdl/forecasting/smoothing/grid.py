@@ -33,7 +33,7 @@ class Averaging:
         `counted` marks the columns to forecast from, and where it ends the errors do too. `allowed`
         `[series, candidate]` rules candidates out, with an infinite regret.
         """
-        known = Observed(*(part[:, : counted.shape[1]] for part in observed[:3]), *observed[3:])
+        known = observed.over(slice(counted.shape[1]))
         steps, recent = self.scored(counted, horizon)
         counted, ahead = counted * recent, torch.tensor(steps, device=counted.device)
         losses = _backend(observed).score(known, candidates, counted, ahead, candidates.damping(horizon))

@@ -54,6 +54,9 @@ class Observed(NamedTuple):
     state: Tensor
     seasons: Tensor
 
+    def over(self, columns: slice) -> "Observed":
+        return Observed(self.values[:, columns], self.trust[:, columns], self.change[:, columns], *self[3:])
+
 
 def score(observed: Observed, candidates: Candidates, counted: Tensor, steps: Tensor, damping: Tensor) -> Tensor:
     """`[series, candidate]`: losses of forecasts `steps` ahead from each column `t`, weighted by `counted[:, t]`."""

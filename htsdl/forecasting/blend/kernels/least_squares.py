@@ -14,7 +14,7 @@ def solve(
 ) -> Tensor:
     count, size = moments.shape[:2]
     out = blank(block_count(count) * LANES, size)
-    given = moments.flatten(1), borrowed[:, None], memberships, table, *map(float, ridge), default
+    given = moments.flatten(1), borrowed[:, None], memberships, table, float(ridge[0]), float(ridge[1]), default
     launch(_solve, block_count(count), count * size, *given, out)
     return out[:count]
 

@@ -53,7 +53,7 @@ class Smoothing:
             return Proposal(paths, fitted, impulse)
         start = values.new_zeros(len(values), 3), values.new_zeros(len(values), 2, 1)
         observed = Observed(values, series.exposure.clamp(max=1), series.change, *start)
-        latest = Observed(*(part[:, first:] for part in observed[:3]), *start)
+        latest = observed.over(slice(first, None))
         seen = series.exposure[:, first : series.cutoff] > 0
         counted = (seen & (seen.cumsum(1) > 3)).to(values.dtype)
         regret = self._pooled(*averaging.regret(latest, candidates, counted, horizon), priors)
