@@ -11,7 +11,7 @@ COPY constraints.txt pyproject.toml README.md /src/
 COPY conf /src/conf
 COPY htsdl /src/htsdl
 RUN python -m venv /opt/htsdl \
-    && /opt/htsdl/bin/pip install --no-cache-dir -c /src/constraints.txt '/src[tensorboard,wandb]' \
+    && /opt/htsdl/bin/pip install --no-cache-dir -c /src/constraints.txt '/src[databases,tensorboard,wandb]' \
     && rm -rf /src
 
 # Anyone may write to the home folder, so that `--user "$(id -u)"` can keep Numba's and Triton's caches there too.

@@ -10,8 +10,7 @@ WIDTH = 100
 
 KEYS = {
     "data": (
-        "data.path=FILE        a table of bottom-level rows; without it, the shipped example\n"
-        "data.query=SQL        a SELECT or a table, with data.path=sqlite:///FILE or postgresql://...\n"
+        "data.path=FILE        bottom-level rows, or a database's URL with data.query=SQL (the example)\n"
         "data.structure=a/b*c  / nests and * crosses; data.per=COLUMN gives each value its own hierarchy\n"
         "data.time=COLUMN data.target=COLUMN    inferred where that is unambiguous\n"
         "data.covariates=[a,b] prices, flags, numbers or names that are known over the horizon too\n"
@@ -22,8 +21,7 @@ KEYS = {
     "residuals": "residuals=FILE        their past errors, or y beside fitted values; data.path is the history",
     "horizon": "horizon=N             steps to forecast (one season)",
     "quantiles": "quantiles=[0.1,0.9]   the quantile columns ([0.1,0.5,0.9])",
-    "overrides": "overrides=FILE        keys, date, and value, min, max or until; or an edited forecast.xlsx",
-    "smooth": "smooth=true           let overrides bend earlier dates too",
+    "overrides": "overrides=FILE        pins, bounds or an edited forecast.xlsx; smooth=true bends earlier dates too",
     "summed": "summed=[W,MS,14]      also write sums by week, month or so many steps, with their own quantiles",
     "explain": "explain=true          also write explanation.csv, with each mean split into its causes",
     "end_to_end": "end_to_end=crps       train the stages together, with forecaster=deepar or lstnet",

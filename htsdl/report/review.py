@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.pipeline.forecast import Forecast
@@ -85,7 +86,7 @@ class Review:
             "coverage": _over(total(inside), total(np.isfinite(self.low + self.high))),
         }
 
-    def _table(self, kept: np.ndarray, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    def _table(self, kept: ArrayLike, columns: dict[str, np.ndarray]) -> pd.DataFrame:
         return pd.DataFrame(node_columns(self.hierarchy, list(columns)) | columns)[kept]
 
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-READERS = {"csv": pd.read_csv, "xlsx": pd.read_excel}
+QUICK = ["forecaster=ets", "clusterer=none", "report=false"]
 
 
-@pytest.mark.parametrize("suffix", READERS)
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
 def test_each_run_reviews_the_forecast_before_it(suffix, sales, keys, htsdl):
     def table(folder, name):
         frame = (
@@ -18,10 +18,10 @@ def test_each_run_reviews_the_forecast_before_it(suffix, sales, keys, htsdl):
         return frame.assign(ds=pd.to_datetime(frame["ds"])) if "ds" in frame else frame.set_index("unique_id")
 
     form, words = f"format={suffix}", ["predict", "model=fit", "data.path=sales.csv", "out=week"]
-    htsdl("forecast", *keys[:-1], "horizon=10", "data.end=2024-02-25", "forecaster=ets", form, "out=fit")
+    htsdl("forecast", *keys[:-1], "horizon=10", "data.end=2024-02-25", *QUICK, form, "out=fit")
     before = table("fit", "forecast")
     for end, source in (("2024-03-03", "fit"), ("2024-03-10", "week")):
-        printed = htsdl(*words, form, f"data.end={end}").out
+        printed = htsdl(*words, form, f"data.end={end}", f"report={source == 'week'}").out
         assert f"that in {source}/forecast.{suffix}" in printed and "7 new steps" in printed and "Moved most" in printed
         now, node = table("week", "forecast"), "north/b"
         old, new = (each[each["unique_id"] == node].set_index("ds") for each in (before, now))

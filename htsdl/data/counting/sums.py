@@ -29,7 +29,7 @@ _MAX_FREE, _MAX_SOLVES, _MAX_OWNERS = 400, 12, 20
 def find_sums(rows: Rows, per: str | None) -> np.ndarray:
     """`[series]`: whether it is the sum of two or more others of its own hierarchy."""
     keys, found = rows.keys, np.zeros(len(rows.keys), dtype=bool)
-    owner = group_keys(keys, [per] if per in keys else [])[0]
+    owner = group_keys(keys, [per] if per and per in keys else [])[0]
     if len(rows.dates) < 4 or np.bincount(owner).max() < 3:
         return found
     sample, place = Sample.of(rows)
@@ -61,7 +61,7 @@ def find_sums(rows: Rows, per: str | None) -> np.ndarray:
 
 def _families(keys: pd.DataFrame, per: str | None) -> list[np.ndarray]:
     """Each series' group, for the ways to hold some keys fixed: none, one, two, or all but one."""
-    names, fixed = [name for name in keys if name != per], [per] if per in keys else []
+    names, fixed = [name for name in keys if name != per], [per] if per and per in keys else []
     sizes = {size for size in (0, 1, 2, len(names) - 1) if size < len(names)}
     subsets = [subset for size in sorted(sizes) for subset in combinations(names[:8], size)]
     return [group_keys(keys, [*fixed, *subset])[0] for subset in subsets]

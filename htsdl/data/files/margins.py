@@ -43,7 +43,7 @@ def without_foot(table: Table, notes: Notes) -> Table:
 
     A remark is a single cell that is no date or figure. A legend is rows of words below an empty row or a remark.
     """
-    stop, remarks, legend = len(table), [], []
+    stop, remarks, legend = len(table), list[str](), list[str]()
     for row in range(len(table) - 1, max(0, len(table) - _MAX_FOOT) - 1, -1) if len(table.columns) > 1 else ():
         filled = [cell for cell in table.cells(row) if cell]
         labelled = len(filled) == 2 and (filled[0].endswith(":") or _FOOTNOTE.fullmatch("\t".join(filled)))

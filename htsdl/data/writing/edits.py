@@ -35,7 +35,7 @@ def changed_cells(source: Any) -> dict[str, pd.DataFrame] | None:
             names = sheet_names(source)
     if AS_WRITTEN not in names:
         return None
-    found, moved = {}, False
+    found, moved = dict[str, pd.DataFrame](), False
     for ending in [name.removeprefix(AS_WRITTEN) for name in names if name.startswith(AS_WRITTEN)]:
         shown = [name for name in (f"forecast{ending}", f"forecast{ending}{BY_DATE}") if name in names]
         tables = [load_table(source, Form(sheet=name), Notes()) for name in (AS_WRITTEN + ending, *shown)]

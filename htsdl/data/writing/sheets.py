@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -36,7 +37,7 @@ def write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
     import xlsxwriter
 
     options = {"constant_memory": True, "use_zip64": True, "strings_to_formulas": False, "strings_to_urls": False}
-    book, originals = xlsxwriter.Workbook(path, options), {}
+    book, originals = xlsxwriter.Workbook(path, options), dict[str, pd.DataFrame]()
     for name, table in tables.items():
         check_rows(len(table), name)
         _write_sheet(book, name, table, False)
@@ -100,8 +101,8 @@ def _write_sheet(book: Any, title: str, frame: pd.DataFrame, wide: bool) -> Any:
             sheet.write(0, k, cell, header)
             if width + 4 > widths[k]:
                 sheet.set_column(k, k, width + 4, book.add_format({"num_format": shared}))
-    for row, cells in enumerate(zip(*columns), 1):
-        for k, cell in enumerate(cells):
+    for row, line in enumerate(zip(*columns), 1):
+        for k, cell in enumerate(line):
             if cell is not None:
                 writers[k](row, k, cell)
     sheet.freeze_panes(1, int(np.searchsorted(np.cumsum(widths[:n_labels]), _FROZEN_WIDTH)))
@@ -141,7 +142,7 @@ def _cells(column: pd.Series) -> tuple[list[Any], str, int]:
         pattern = "0" if pd.api.types.is_integer_dtype(column) else _number_format(values)
         largest = np.abs(values[np.isfinite(values)]).max(initial=0)
         width = min(len(f"{-largest:,.0f}"), 20) + len(pattern.partition(".")[2]) + 1
-        return np.where(np.isfinite(values), values, None).tolist(), pattern, width  # type: ignore[call-overload]
+        return [value if math.isfinite(value) else None for value in values.tolist()], pattern, width
     codes, values = pd.factorize(column)
     texts = [str(value) for value in values]
     if (width := max(map(len, texts), default=0)) > _LONGEST_TEXT:

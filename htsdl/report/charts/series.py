@@ -29,7 +29,7 @@ def node_chart(outlook: Outlook, node: int, columns: int) -> Chart:
     traces: list[Trace] = []
     for index, window in enumerate(outlook.windows):
         single, first = len(window.dates) == 1, index == len(outlook.windows) - 1
-        shared = {"x": positions(window.dates), "mode": "markers" if single else "lines", "legendrank": 2}
+        shared: Trace = {"x": positions(window.dates), "mode": "markers" if single else "lines", "legendrank": 2}
         shared |= {"mode": "lines+markers", "marker": {"size": 5}} if 1 < len(window.dates) < 5 else {}
         edge = {"line": {"width": 0, "color": BLUE}, "marker": {"symbol": "line-ew-open", "size": 10, "color": BLUE}}
         styles: dict[str, Trace] = {

@@ -41,7 +41,7 @@ def explorer(findings: Findings, wanted: Sequence[int], budget: int) -> tuple[np
     room = _room(hierarchy, outlooks, [*columns, explained], budget)
     nodes = choose_nodes(hierarchy, findings.sizes, room, wanted, links)
 
-    views = []
+    views: list[dict[str, Any]] = []
     for name, outlook, count, shown in zip(names, outlooks, columns, recent):
         arrays = {"history": outlook.panel.values[nodes, -count:].numpy(force=True)}
         for index, window in enumerate(outlook.windows):
@@ -56,8 +56,8 @@ def explorer(findings: Findings, wanted: Sequence[int], budget: int) -> tuple[np
     for key in hierarchy.keys:
         column = hierarchy.nodes[key].cat
         used, codes = np.unique(column.codes.to_numpy()[nodes], return_inverse=True)
-        names = [None if code < 0 else shortened(column.categories[code], _LONGEST_KEY) for code in used]
-        keys.append({"name": shortened(key, _LONGEST_KEY), "values": names, "codes": codes.tolist()})
+        labels = [None if code < 0 else shortened(column.categories[code], _LONGEST_KEY) for code in used]
+        keys.append({"name": shortened(key, _LONGEST_KEY), "values": labels, "codes": codes.tolist()})
     levels = [
         {"name": level.name, "size": len(level), "keys": [hierarchy.keys.index(key) for key in level.keys]}
         for level in hierarchy.levels
