@@ -193,8 +193,8 @@ def _every(task: Task) -> Tensor:
 
 
 def _chunks(task: Task, order: Tensor) -> Iterable[Tensor]:
-    # Short series cost more by their normal equations than by their dates.
-    size = max(CHUNK_CELLS // max(task.values.shape[1], 256), 256)
+    # Short series cost more by their normal equations than by their dates, and every chunk repeats the groups.
+    size = max(CHUNK_CELLS // max(task.values.shape[1], 256), 512)
     return track([rows.sort().values for rows in order.split(size)], "forecasting")
 
 

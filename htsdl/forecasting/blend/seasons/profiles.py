@@ -51,6 +51,7 @@ class Seasons:
                 found = kernel.profiles(values, weight, factors, cycle, memberships, parents)
                 weights = self._weights(cycle, *kernel.moments(found, cycle, parents, recent, self.huber), priors)
                 kernel.multiply(factors, found, weights, self.least_factor)
+                del found  # or two cycles' profiles would be held at once
             else:
                 ratio = _Ratio.of(values * weight, weight, factors[:, :length], cycle.period)
                 profiles = _profiles(ratio, cycle, priors)
