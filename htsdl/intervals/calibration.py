@@ -55,7 +55,7 @@ class Widths:
     unit_prior: float = 0.5
     node_prior: float = 2.0
     independence: float = 0.5
-    widening: float = 1.02
+    widening: float = 1.0
     few_windows: float = 0.5
 
     def calibrate(self, base: BaseForecast, mean: Tensor, level: Tensor, record: Record) -> Calibration:
