@@ -7,7 +7,7 @@ the panel at hand.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -88,6 +88,13 @@ def cluster_means(
     rows = means, panel.calendar, names, row_level, is_clustered[row_level], drivers, validation
     series = SeriesBatch(*rows, launches=lambda width: _gather(links, launches(width)))
     return ClusterMeans(series, nodes, scale, tuple(links))
+
+
+def nodes_in_clusters(panel: Panel, clustering: Clustering, horizon: int, validation: Validation) -> ClusterMeans:
+    """The nodes themselves, which know their memberships."""
+    plain = cluster_means(panel, (None,) * len(clustering), horizon, validation=validation)
+    nodes = replace(plain.nodes, memberships=tuple(each and each.memberships for each in clustering))
+    return replace(plain, series=nodes, nodes=nodes)
 
 
 def member_scale(values: Tensor, season: int) -> Tensor:

@@ -13,8 +13,7 @@ from typing import Protocol
 
 import pandas as pd
 
-from htsdl.adapting.cluster_means import cluster_means
-from htsdl.adapting.defaults import complete
+from htsdl.adapting.defaults import complete, to_forecast
 from htsdl.adapting.protocol import Adapter
 from htsdl.clustering.protocol import Clusterer, Clustering
 from htsdl.data.panel import Panel
@@ -99,7 +98,7 @@ class Pipeline:
         for group in _PARTS:
             # Fitting must never change the caller's own objects.
             setattr(self, group, deepcopy(getattr(self, group)))
-        complete(self.clusterer, self.forecaster, self.adapter)
+        complete(self.clusterer, self.forecaster)
 
     @property
     def runtime(self) -> Runtime:
@@ -135,7 +134,7 @@ class Pipeline:
             return self
         clustering = self.clusterer.fit(placed, runtime)
         record_objective(placed.hierarchy, clustering, runtime)
-        means = cluster_means(placed, clustering, self.horizon, self.adapter.barycenters, self.validation_)
+        means = to_forecast(placed, clustering, self.horizon, self.forecaster, self.adapter, self.validation_)
         base = self.adapter.fit(means, self.forecaster.fit(means.series, self.horizon, runtime))
         evidence = Evidence.of(base, placed.values, self.reconciler)
         reconciliation = self.reconciler.fit(placed.hierarchy, evidence, runtime)
@@ -200,7 +199,7 @@ class Pipeline:
             return self.spans_.predict(panel, self.runtime)
         with accelerated(self.trainer.available_device()):
             clustering = self.clusterer.assign(panel)
-            means = cluster_means(panel, clustering, self.horizon, self.adapter.barycenters, self.validation_)
+            means = to_forecast(panel, clustering, self.horizon, self.forecaster, self.adapter, self.validation_)
             base = self.adapter.adapt(means, self.forecaster.predict(means.series, self.horizon))
         evidence = Evidence.of(base, panel.values, self.reconciler)
         return self._assemble(panel, clustering, base, evidence, self.reconciler.prepare(panel.hierarchy, evidence))

@@ -2,21 +2,26 @@
 
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 import torch
+from numba import njit
 from torch import Tensor
+from torch.nn.functional import pad
+
+from htsdl.forecasting.moving_averages import decayed_mean, recency
+from htsdl.runtime.kernels import KERNEL, compiled, launch
+
+_SETTLED = 4
 
 
 @dataclass(frozen=True)
 class Bias:
-    """A forecast rises by `share` of the mean one-step error, as far as errors beyond `ordinary` typical ones made it.
+    """A forecast rises by its mean one-step error, as far as errors beyond `ordinary` typical ones made that.
 
     So a trend that the members lag is left to them. Errors are relative to the mean of about `level_steps` dates, count
-    for at most `largest` such means, and fade over `memory` steps. `unbiased` more dates without error are assumed.
+    for about `largest` such means at most, and fade over `memory` steps. `unbiased` more dates are taken to have none.
     """
 
-    share: float = 1.0
     ordinary: float = 1.5
     largest: float = 6.0
     level_steps: float = 24.0
@@ -25,43 +30,68 @@ class Bias:
 
     def factor(self, values: Tensor, fitted: Tensor) -> Tensor:
         """`[series, 1]`, from `values` and their one-step forecasts `[series, time]`, which are NaN where unknown."""
-        given = values.numpy(force=True), fitted.numpy(force=True)
-        found = _shortfall(*given, self.ordinary, self.largest, self.level_steps, self.memory, self.unbiased)
-        return 1 + self.share * torch.from_numpy(found).to(values)[:, None]
+        weights = recency(values, self.memory)
+        if not compiled(values, fitted):
+            return 1 + self._shortfall(values, fitted, weights)
+        found = values.new_zeros(len(values), 1)
+        limits = map(float, (self.ordinary, self.largest, 1 / self.level_steps, self.unbiased))
+        launch(_shortfall, len(values), values.numel() // 4, values, fitted, weights, *limits, found)
+        return 1 + found
+
+    def _shortfall(self, values: Tensor, fitted: Tensor, weights: Tensor) -> Tensor:
+        seen, sizes = (~values.isnan()).to(values.dtype), values.nan_to_num(0.0).abs()
+        count, sales = seen.sum(1, keepdim=True).clamp(min=1), pad((sizes > 0).cumsum(1), (1, 0))
+        overall, sold = sizes.sum(1, keepdim=True) / count, sales[:, -1:].clamp(min=1) / count
+        level = pad(decayed_mean(sizes, seen, 1 / self.level_steps)[:, :-1], (1, 0))
+        weights = weights * (sales[:, :-1] >= _SETTLED) * (values + fitted).isfinite()
+        unit = torch.lerp(overall, level, 0.8 * sold).where(weights > 0, 1.0)
+        errors, mass = (values.nan_to_num(0.0) - fitted.nan_to_num(0.0)) / unit, weights.sum(1, keepdim=True)
+        typical = (errors.abs() * weights).sum(1, keepdim=True) / mass.clamp(min=1)
+        errors = errors.clamp(-(most := self.largest * (1 + typical) / sold), most)
+        beyond = errors - errors.clamp(-self.ordinary * typical, self.ordinary * typical)
+        total, excess = ((each * weights).sum(1, keepdim=True) for each in (errors, beyond))
+        return torch.minimum(total, excess).clamp(min=0) / (mass + self.unbiased * (1 + typical.square()))
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@njit(**KERNEL)
 def _shortfall(
+    start: int,
+    stop: int,
     values: np.ndarray,
     fitted: np.ndarray,
+    weights: np.ndarray,
     ordinary: float,
     largest: float,
-    steps: float,
-    memory: float,
+    rate: float,
     unbiased: float,
-) -> np.ndarray:
-    found, errors, decay = np.zeros(len(values)), np.empty(values.shape[1]), np.exp(-1 / memory)
-    for i in range(len(values)):
+    found: np.ndarray,
+) -> None:
+    errors, counted = np.empty(values.shape[1]), np.empty(values.shape[1])
+    for i in range(start, stop):
         overall, count, sales = 0.0, 0, 0
         for value in values[i]:
             if value == value:
                 overall, count, sales = overall + abs(value), count + 1, sales + (value != 0)
-        if overall == 0:
+        if sales < _SETTLED:
             continue
         overall, sold = overall / count, sales / count
-        level, sales, count, typical, mass = overall, 0, 0, 0.0, 0.0
-        for t in range(values.shape[1]):
-            error = values[i, t] - fitted[i, t]
-            if error == error:
-                if sales >= 4:
-                    errors[count] = error / (overall + 0.8 * sold * (level - overall))
-                    typical, mass, count = typical * decay + abs(errors[count]), mass * decay + 1, count + 1
-                level, sales = level + (abs(values[i, t]) - level) / steps, sales + (values[i, t] != 0)
+        level, known, sales, typical, mass = 0.0, 0.0, 0, 0.0, 0.0
+        for t in range(len(errors)):
+            value, error = values[i, t], values[i, t] - fitted[i, t]
+            errors[t], counted[t] = 0.0, 0.0
+            if sales >= _SETTLED and error == error:
+                errors[t], counted[t] = (
+                    error / (overall + 0.8 * sold * (level / (known + 1e-100) - overall)),
+                    weights[t],
+                )
+                typical, mass = typical + abs(errors[t]) * weights[t], mass + weights[t]
+            level, known = level * (1 - rate), known * (1 - rate)
+            if value == value:
+                level, known, sales = level + abs(value), known + 1, sales + (value != 0)
         typical /= max(mass, 1.0)
         total, excess, most = 0.0, 0.0, largest * (1 + typical) / sold
-        for k in range(count):
-            error = min(max(errors[k], -most), most)
-            total = total * decay + error
-            excess = excess * decay + error - min(max(error, -ordinary * typical), ordinary * typical)
-        found[i] = max(min(total, excess), 0.0) / (mass + unbiased * (1 + typical**2))
-    return found
+        for t in range(len(errors)):
+            error = min(max(errors[t], -most), most)
+            total += counted[t] * error
+            excess += counted[t] * (error - min(max(error, -ordinary * typical), ordinary * typical))
+        found[i, 0] = max(min(total, excess), 0.0) / (mass + unbiased * (1 + typical**2))

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.sparse as sp
 import torch
+from numba import njit
 from torch import Tensor
 
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.hierarchy.sparse import SparseMap
+from htsdl.runtime.kernels import KERNEL
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,7 @@ class Family:
     upper: SparseMap
     parents: Tensor
     kin: tuple[Tensor, ...]
+    _above: dict[tuple[int, int], tuple[Tensor, SparseMap]] = field(default_factory=dict, init=False)
 
     @classmethod
     def unrelated(cls, count: int, device: torch.device) -> Family:
@@ -37,6 +40,26 @@ class Family:
     def with_parents(self, bottom: Tensor) -> Tensor:
         """`[node, ...]` from `[bottom, ...]`."""
         return torch.cat([self.upper(bottom), bottom]) if self.n_upper else bottom
+
+    def above(self, rows: slice) -> tuple[Tensor, SparseMap]:
+        """The upper rows that hold any of the bottom series `rows`, and the map from the latter to them."""
+        if (key := (rows.start, rows.stop)) not in self._above:
+            part = self._by_bottom[:, rows]
+            touched, place = np.unique(part.indices, return_inverse=True)
+            matrix = sp.csc_matrix((part.data, place, part.indptr), (len(touched), part.shape[1]))
+            self._above[key] = torch.from_numpy(touched).long().to(self.parents.device), SparseMap(matrix)
+        return self._above[key]
+
+    @cached_property
+    def _by_bottom(self) -> sp.csc_matrix:
+        return self.upper.matrix.tocsc()
+
+    def any_below(self, marked: Tensor) -> Tensor:
+        """`[upper, time]`: whether any of each one's bottom series is `marked` `[bottom, time]`."""
+        matrix = self.upper.matrix
+        found = np.zeros((self.n_upper, marked.shape[1]), dtype=bool)
+        _any_below(matrix.indptr, matrix.indices, np.ascontiguousarray(marked.numpy(force=True)), found)
+        return torch.from_numpy(found).to(marked.device)
 
     @cached_property
     def siblings(self) -> tuple[Tensor, ...]:
@@ -79,14 +102,14 @@ def _direct_parents(hierarchy: Hierarchy) -> list[list[int]]:
     return found
 
 
+@njit(**KERNEL)
+def _any_below(starts: np.ndarray, members: np.ndarray, marked: np.ndarray, found: np.ndarray) -> None:
+    for node in range(len(found)):
+        for member in members[starts[node] : starts[node + 1]]:
+            for t in range(found.shape[1]):
+                found[node, t] |= marked[member, t]
+
+
 def group_sums(values: Tensor, labels: Tensor) -> Tensor:
     """`[group, ...]` from `values` `[series, ...]`."""
     return values.new_zeros(int(labels.max()) + 1, *values.shape[1:]).index_add_(0, labels, values)
-
-
-def sibling_mean(values: Tensor, weights: Tensor, labels: Tensor) -> Tensor:
-    """`[series, time]`: the mean of the other series of each one's group, under `weights` `[series, 1 or time]`."""
-    weighted = values * weights
-    total = group_sums(weights, labels)[labels]
-    others = total - weights
-    return (group_sums(weighted, labels)[labels] - weighted) / others.where(others > 1e-9 * total, torch.inf)

@@ -40,12 +40,11 @@ class Fit:
 
 
 class _Pass(NamedTuple):
-    """One fit applied from several origins. The history and the restatement begin at the batch's column `first`."""
+    """One fit applied from several origins."""
 
     history: History
     restated: Restated
     combined: Combined
-    first: int
 
 
 @dataclass
@@ -82,7 +81,7 @@ class Blend:
         first, given = self._history(series, length, length + horizon, horizon)
         if self.fit_ is None:
             self.fit_, learn = _blank_fit(series, given, length), True
-        history, restated, combined, _ = run = self._apply(series, self.fit_, given, first, [length], horizon, learn)
+        history, restated, combined = run = self._apply(series, self.fit_, given, first, [length], horizon, learn)
         mean, deviation, closed = (each[0] for each in _restored(run, [length], horizon))
         n_upper, kept = history.family.n_upper, combined.fitted.shape[1]
         level, season = (combined.paths[0] / combined.season)[n_upper:], combined.season[n_upper:]
@@ -93,11 +92,11 @@ class Blend:
             log.warning(describe_unseen(events, given))
         restated = replace(restated, events=restated.events + unseen)
         told = account(history, restated, self.restating.effects, level, season, first)
-        errors = restated.ordinary[:, -kept:] - combined.fitted
+        errors = (restated.ordinary[:, -kept:] - combined.fitted).mul_(restated.effect[:, : history.length][:, -kept:])
         return BaseForecast(
             mean.nan_to_num(0.0),
             deviation,
-            errors * restated.effect[:, history.length - kept : history.length],
+            errors,
             past,
             combined.impulse,
             closed=closed if closed.any() else None,
@@ -156,7 +155,7 @@ class Blend:
         if self.bias:
             factor = self.bias.factor(task.values[:, : task.cutoff], combined.fitted[:, : task.cutoff])
             combined = combined._replace(paths=combined.paths * factor)
-        return _Pass(history, restated, combined, first)
+        return _Pass(history, restated, combined)
 
 
 def _blank_fit(series: SeriesBatch, history: History, cutoff: int) -> Fit:
@@ -173,7 +172,7 @@ def _restored(run: _Pass, origins: list[int], horizon: int) -> tuple[Tensor, Ten
     restated = run.restated
 
     def ahead(values: Tensor) -> Tensor:
-        return torch.stack([values[:, origin - run.first :][:, :horizon] for origin in origins])
+        return torch.stack([values[:, origin - origins[0] :][:, :horizon] for origin in origins])
 
     mean = run.combined.paths * ahead(restated.factor)
     if restated.lift is not None:
@@ -186,11 +185,11 @@ def _with_planned(
     run: _Pass, mean: Tensor, deviation: Tensor, level: Tensor, season: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Each planned series gets its siblings' forecast under its own effects, and its parents get it on top."""
-    family, known, planned = run.history.family, run.history.length, run.history.planned
+    family, planned = run.history.family, run.history.planned
     rows = (planned >= 0).nonzero()[:, 0]
     living = level[:, 0].isfinite() & (run.restated.size > 0)
     borrowed = from_siblings(rows, level.nan_to_num(0.0), season, living, family)
-    own = borrowed.level * borrowed.season * run.restated.factor[family.n_upper + rows, known:]
+    own = borrowed.level * borrowed.season * run.restated.factor[family.n_upper + rows]
     variance = (borrowed.deviation * borrowed.level * borrowed.season).square()
     added, widened = (family.with_parents(torch.zeros_like(level).index_copy(0, rows, x)) for x in (own, variance))
     started = mean.isfinite() & (run.restated.ordinary.isfinite().any(1, keepdim=True))

@@ -12,10 +12,11 @@ from torch import Tensor
 from htsdl.data.drivers.holidays import Holidays
 from htsdl.data.drivers.kinds import kind_of
 from htsdl.data.panel import Covariate
-from htsdl.forecasting.batches import unit_size
 from htsdl.forecasting.blend.clock import Clock, clock_of
 from htsdl.forecasting.blend.family import Family, family_of
 from htsdl.forecasting.protocol import SeriesBatch
+
+BLOCK_CELLS = 1 << 17
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,8 @@ class History:
     @cached_property
     def size(self) -> Tensor:
         """`[bottom, 1]`: each series' mean, or zero where it has no values."""
-        return unit_size(self.values.detach()) * (self.values.nan_to_num(0.0) != 0).any(1, keepdim=True)
+        blocks = row_blocks(*self.values.shape)
+        return torch.cat([self.values[rows].detach().abs().nanmean(1, keepdim=True) for rows in blocks]).nan_to_num(0.0)
 
     def ordinary(self, name: str) -> float:
         """The value that a flag or a text mostly has."""
@@ -50,7 +52,7 @@ class History:
 
     def by_region(self, codes: np.ndarray) -> Tensor:
         """`[region, ...]` as a tensor `[bottom, ...]`, or `[1, ...]` where there is one region."""
-        table = torch.as_tensor(codes, device=self.values.device)
+        table = torch.as_tensor(codes.astype(np.int32) if codes.dtype.kind == "i" else codes, device=self.values.device)
         return table if len(table) == 1 or self.holidays is None else table[self.holidays.region.to(table.device)]
 
     @cached_property
@@ -61,6 +63,12 @@ class History:
         days = self.holidays.days.sort_values("day")
         parts = [days[days.region == region] for region in range(len(self.holidays.codes))]
         return [(part.day.to_numpy().astype("datetime64[D]"), part["name"].to_numpy()) for part in parts]
+
+
+def row_blocks(count: int, length: int) -> list[slice]:
+    """Slices over `count` rows of that `length`, small enough for their temporaries to stay in the cache."""
+    size = max(BLOCK_CELLS // max(length, 1), 1)
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
 def once(values: Tensor) -> Tensor:

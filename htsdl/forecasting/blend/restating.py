@@ -9,25 +9,28 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import NamedTuple
 
+import scipy.sparse as sp
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from htsdl.data.estimates import carry
 from htsdl.forecasting.account import Events
 from htsdl.forecasting.blend.effects.calendar import MonthDays, WorkingDays
 from htsdl.forecasting.blend.effects.covariates import Flags, Numbers, Prices
 from htsdl.forecasting.blend.effects.holidays import PublicHolidays
-from htsdl.forecasting.blend.effects.layer import factor_of
-from htsdl.forecasting.blend.effects.protocol import Cause, Effect, Fitted, Terms
+from htsdl.forecasting.blend.effects.layer import factor_of, factors_by_cause
+from htsdl.forecasting.blend.effects.protocol import Cause, Effect, Fitted
 from htsdl.forecasting.blend.effects.table import Table
 from htsdl.forecasting.blend.events.closures import Closure, Closures
 from htsdl.forecasting.blend.events.outliers import Outliers
 from htsdl.forecasting.blend.events.shifts import Shifts
 from htsdl.forecasting.blend.events.silences import Silences
 from htsdl.forecasting.blend.fitting.regression import Regression, slots_of
-from htsdl.forecasting.blend.history import History
+from htsdl.forecasting.blend.history import History, row_blocks
+from htsdl.forecasting.blend.parents import Inheritance
 from htsdl.forecasting.moving_averages import centred_sum
 
 EFFECTS = (Prices(), Flags(), Numbers(), PublicHolidays(), WorkingDays(), MonthDays())
@@ -38,8 +41,8 @@ class Restated:
     """`value = ordinary * factor - lift`, each `[node, time]`; the factor and the lift run on over the horizon.
 
     `ordinary` is NaN where a node was unobserved or shut, and `effect` is the factor without shifts and the like.
-    `closed` `[node, time]` is exactly zero. The rest describes the bottom series: `causes` their factors over the
-    dates after the cutoff, and `size` their latest level.
+    `closed` is exactly zero. It, the factor and the lift begin at the cutoff. The rest describes the bottom series:
+    `causes` their factors over the dates after the cutoff, and `size` their latest level.
     """
 
     ordinary: Tensor
@@ -54,12 +57,30 @@ class Restated:
     events: tuple[Events, ...]
 
 
+class _Cleaned(NamedTuple):
+    """A `history` that is lifted, without outliers, and NaN where a series was `silent` or had ended.
+
+    `start` and `end` `[bottom, 1]` are columns; a series that has not ended has an end beyond all. The outliers'
+    `corrections` are `[node, time]`, and sparse.
+    """
+
+    history: History
+    closures: list[Closure]
+    closed: Tensor
+    silent: Tensor
+    start: Tensor
+    end: Tensor
+    lift: Tensor
+    corrections: sp.coo_matrix | None
+    events: list[Events]
+
+
 @dataclass(frozen=True)
 class Restating:
     """The `effects`, the `regression` that fits them, and the four kinds of event, each of which may be None.
 
     Factors multiply, so a series that is often negative is lifted by `lift` times its lowest value, where they act
-    almost additively. Launches and endings more than `chained_years` ago stay in the parents' histories.
+    almost additively.
     """
 
     effects: tuple[Effect, ...] = EFFECTS
@@ -69,124 +90,144 @@ class Restating:
     outliers: Outliers | None = field(default_factory=Outliers)
     shifts: Shifts | None = field(default_factory=Shifts)
     lift: float = 3.0
-    chained_years: float = 50.0
 
     def __call__(self, history: History, nodes: Tensor, table: Table, learn: bool, pooled: bool) -> Restated:
         """`nodes` `[node, time]` may run past the cutoff; nothing is learned from those dates."""
-        cutoff, total, n_upper = history.length, history.clock.length, history.family.n_upper
-        column, raw = torch.arange(total, device=nodes.device), history.values
-        closures = list(self.closures.find(history, nodes[:n_upper, :cutoff])) if self.closures else []
-        closed = torch.zeros(len(raw), total, dtype=torch.bool, device=raw.device)
-        for closure in closures:
-            closed |= closure.dates
-        silent, end = closed.clone(), torch.full_like(column[:1], -1).expand(len(raw))
-        if self.silences:
-            outages, end = self.silences.find(history, nodes[:n_upper, :cutoff], closed[:, :cutoff])
-            silent[:, :cutoff] |= outages
-        ended = (end[:, None] >= 0) & (column >= end[:, None])
-        waiting = column < history.planned[:, None]
-        closed |= ended | waiting
-        lift = self._lift(history)
-        history = replace(history, values=(raw + lift).masked_fill((silent | ended)[:, :cutoff], torch.nan))
-
-        events, correction = [], None
-        if self.outliers:
-            series, date, stand_in = self.outliers.find(history)
-            if len(series):
-                cleaned = history.values.index_put((series, date), stand_in)
-                correction = pad((cleaned - history.values).nan_to_num(0.0), (0, nodes.shape[1] - cutoff))
-                history = replace(history, values=cleaned)
-                events.append(_events("outlier", series, date, stand_in - lift[series, 0]))
-
+        cleaned = self._cleaned(history, nodes[: history.family.n_upper, : history.length])
+        history = cleaned.history
         remember = table.memory(history, learn)
         terms = [slots_of(history), *(each for effect in self.effects for each in effect.terms(history, remember))]
         if learn:
             table.keep(terms, self.regression.fit(history, terms, pooled))
         coefficients = table.coefficients(history, terms)
-        season, effect, causes = self._factors(history, terms, coefficients)
-        fitted = {each.key: (each, coefficients[each.key]) for each in terms}
-        for closure in closures:
-            causes[closure.cause] = causes.get(closure.cause, 1.0) * ~closure.dates[:, cutoff:]
+        return self._restated(cleaned, nodes, {each.key: (each, coefficients[each.key]) for each in terms})
 
-        values, exposure = history.values.nan_to_num(0.0), history.values.isfinite() * (season * effect)[:, :cutoff]
-        regime = torch.ones_like(effect)
+    def _cleaned(self, history: History, uppers: Tensor) -> _Cleaned:
+        raw, cutoff, total = history.values, history.length, history.clock.length
+        column = torch.arange(total, device=raw.device)
+        closures = list(self.closures.find(history, uppers)) if self.closures else []
+        closed = torch.zeros(len(raw), total, dtype=torch.bool, device=raw.device)
+        for closure in closures:
+            closed |= closure.dates
+        silent, end = closed.clone(), column.new_full((len(raw),), total)
+        if self.silences:
+            outages, found = self.silences.find(history, uppers, closed[:, :cutoff])
+            silent[:, :cutoff] |= outages
+            end = found.where(found >= 0, end)
+        ended = column >= end[:, None]
+        closed |= ended | (column < history.planned[:, None])
+        lift, seen = self._lift(raw), ~raw.isnan()
+        history = replace(history, values=(raw + lift).masked_fill_((silent | ended)[:, :cutoff], torch.nan))
+
+        start = seen.view(torch.uint8).argmax(1).where(seen.any(1), cutoff)
+        young = ((start > 0) & (start < cutoff) | (history.planned >= 0)).nonzero()[:, 0]
+        events, corrections = [_events("new", young, start.maximum(history.planned)[young], seen[young].sum(1))], None
+        if self.outliers and len((odd := self.outliers.find(history))[0]):
+            series, date, stand_in = odd
+            change, *place = (
+                each.numpy(force=True) for each in (stand_in - history.values[series, date], series, date)
+            )
+            below = sp.csr_matrix((change, place), raw.shape)
+            corrections = sp.vstack([history.family.upper.matrix @ below, below], "coo")
+            history.values[series, date] = stand_in
+            events.append(_events("outlier", series, date, stand_in - lift[series, 0]))
+        return _Cleaned(history, closures, closed, silent, start[:, None], end[:, None], lift, corrections, events)
+
+    def _lift(self, values: Tensor) -> Tensor:
+        """`[bottom, 1]`. It grows from nothing with the share of negative values, as a few returns need none."""
+        rows = (values < 0).any(1).nonzero()[:, 0]
+        signed = values[rows].nan_to_num(0.0)
+        below = -signed.clamp(max=0)
+        share = below.sum(1, keepdim=True) / signed.abs().sum(1, keepdim=True)
+        lift = self.lift * below.amax(1, keepdim=True) * (20 * share).clamp(max=1)
+        return values.new_zeros(len(values), 1).index_copy(0, rows, lift)
+
+    def _restated(self, cleaned: _Cleaned, nodes: Tensor, fitted: Fitted) -> Restated:
+        history, closed, lift = cleaned.history, cleaned.closed, cleaned.lift
+        family, cutoff, total, n_upper = history.family, history.length, history.clock.length, history.family.n_upper
+        column = torch.arange(total, device=nodes.device)
+        shut = torch.cat([~family.any_below(~closed), closed]) if n_upper else closed
+        ordinary, lifts = nodes.clone(), None
+        if (changes := cleaned.corrections) is not None:
+            place = [torch.from_numpy(each).long().to(nodes.device) for each in changes.coords]
+            ordinary[*place] += nodes.new_tensor(changes.data)
+        if lift.any():
+            lifts = family.with_parents(lift * ((column >= cleaned.start) & (column < cleaned.end) & ~cleaned.silent))
+            ordinary += lifts[:, : nodes.shape[1]]
+        effect, ahead = nodes.new_empty(len(nodes), total), nodes.new_empty(len(nodes), total - cutoff)
+
+        def divide(rows: slice, own: Tensor, factor: Tensor) -> None:
+            factor = factor.masked_fill(shut[rows], 0.0)
+            effect[rows], ahead[rows], known = own, factor[:, cutoff:], factor[:, : nodes.shape[1]]
+            void = known <= 1e-9
+            ordinary[rows] = (ordinary[rows].nan_to_num(0.0) / known.masked_fill(void, 1.0)).masked_fill_(
+                void | nodes[rows].isnan(), torch.nan
+            )
+
+        inheritance, blocks = Inheritance(family, nodes, total), []
+        for rows in row_blocks(len(history.ids), total):
+            own, factor, block = self._bottom(cleaned, fitted, rows, inheritance)
+            divide(slice(n_upper + rows.start, n_upper + rows.stop), own, factor)
+            blocks.append(block)
+        inherited = inheritance.effect()
+        divide(slice(0, n_upper), inherited, inherited * inheritance.chain(cutoff))
+
+        causes = {cause: torch.cat([each.causes[cause] for each in blocks]) for cause in blocks[0].causes}
+        for closure in cleaned.closures:
+            causes[closure.cause] = causes.get(closure.cause, 1.0) * ~closure.dates[:, cutoff:]
+        date, ratio, latest = (torch.cat(each) for each in list(zip(*blocks))[1:])
+        shifted, end, latest = date.nonzero()[:, 0], cleaned.end[:, 0], latest - lift[:, 0]
+        gone = (end < total).nonzero()[:, 0]
+        events = (
+            _events("level_shift", shifted, date[shifted], ratio[shifted]),
+            _events("ended", gone, end[gone], latest[gone]),
+        )
+        lifts, size = None if lifts is None else lifts[:, cutoff:], latest.abs().detach() * (end == total)
+        described = size, causes, fitted, cleaned.closures, (*cleaned.events, *events)
+        return Restated(ordinary, effect, ahead, lifts, shut[:, cutoff:], *described)
+
+    def _bottom(
+        self, cleaned: _Cleaned, fitted: Fitted, rows: slice, inheritance: Inheritance
+    ) -> tuple[Tensor, Tensor, _Block]:
+        """The effect and the factor of some bottom series, which are also handed on to their parents."""
+        history, cutoff, end = cleaned.history, cleaned.history.length, cleaned.end[rows]
+        (slots, rough), *others = fitted.values()
+        active = [terms for terms, values in others if values.requires_grad or values.any()]
+        causes = factors_by_cause(active, {key: values for key, (_, values) in fitted.items()}, rows)
+        season = factor_of(slots, rough, rows)
+        effect = reduce(torch.mul, causes.values()) if causes else torch.ones_like(season)
+        column, values = torch.arange(season.shape[1], device=season.device), history.values[rows]
+        exposure = (season[:, :cutoff] * effect[:, :cutoff]).masked_fill(values.isnan(), 0.0)
+        values, share = values.nan_to_num(0.0), (column < end).to(effect.dtype)
+        date, ratio = torch.zeros_like(end[:, 0]), torch.ones_like(values[:, 0])
         if self.shifts:
             date, ratio = self.shifts.find(values, exposure, history.clock)
-            regime = torch.where(column < date[:, None], 1 / ratio[:, None], regime)
-            events.append(_events("level_shift", (shifted := date.nonzero()[:, 0]), date[shifted], ratio[shifted]))
-        level = self._level(history, values, exposure * regime[:, :cutoff])
-
-        start = (raw.isfinite().cumsum(1) == 0).sum(1)
-        young = ((start > 0) & (start < cutoff) | (history.planned >= 0)).nonzero()[:, 0]
-        events.append(_events("new", young, start.maximum(history.planned)[young], raw[young].isfinite().sum(1)))
-        gone = (end >= 0).nonzero()[:, 0]
-        events.append(_events("ended", gone, end[gone], level[gone, end[gone] - 1] - lift[gone, 0]))
-
-        present = (column >= start[:, None]) & ~ended
-        effect, share = effect * ~silent, regime * present
-        first = cutoff - history.clock.steps(365 * self.chained_years, 4)
-        inherited, chain = _inherit(history, level, share, season, effect, first)
-        with_parents = history.family.with_parents
-        factor = torch.cat([inherited * chain, effect * regime * ~ended])
-        lifts = with_parents(lift * (present & ~silent)) if lift.any() else None
-        if correction is not None:
-            nodes = nodes + with_parents(correction)
-        if lifts is not None:
-            nodes = nodes + lifts[:, : nodes.shape[1]]
-        shut = with_parents((~closed).float()) == 0 if closed.any() else torch.zeros_like(factor, dtype=torch.bool)
-        factor = factor * ~shut
-        known = factor[:, : nodes.shape[1]]
-        ordinary = (nodes / known.clamp(min=1e-9)).masked_fill(known <= 1e-9, torch.nan)
-        size = (level[:, -1] - lift[:, 0]).abs().detach() * (end < 0)
-        effect = torch.cat([inherited, effect])
-        return Restated(ordinary, effect, factor, lifts, shut, size, causes, fitted, closures, tuple(events))
-
-    def _lift(self, history: History) -> Tensor:
-        """`[bottom, 1]`. It grows from nothing with the share of negative values, as a few returns need none."""
-        below = -history.values.nan_to_num(0.0).clamp(max=0)
-        share = below.sum(1, keepdim=True) / (history.values.abs().nansum(1, keepdim=True) + 1e-300)
-        return self.lift * below.amax(1, keepdim=True) * (20 * share).clamp(max=1)
-
-    def _factors(
-        self, history: History, terms: Sequence[Terms], coefficients: dict[str, Tensor]
-    ) -> tuple[Tensor, Tensor, dict[Cause, Tensor]]:
-        """The rough season, the product of all effects, and each cause's part in that after the cutoff."""
-        total = history.clock.length
-        season = factor_of(terms[0], coefficients[terms[0].key], total)
-        effect, causes = torch.ones_like(season), dict[Cause, Tensor]()
-        for each in terms[1:]:
-            if coefficients[each.key].any():
-                factor = factor_of(each, coefficients[each.key], total)
-                effect = effect * factor
-                causes[each.cause] = causes.get(each.cause, 1.0) * factor[:, history.length :].clone()
-        return season, effect, causes
+        if date.any():
+            share = torch.where(column < date[:, None], share / ratio[:, None], share)
+        level = self._level(history, values, exposure * share[:, :cutoff])
+        effect = effect.masked_fill(cleaned.silent[rows], 0.0)
+        if history.family.n_upper:
+            inheritance.add(rows, level, share.masked_fill(column < cleaned.start[rows], 0.0), season, effect)
+        later = {cause: factor[:, cutoff:].clone() for cause, factor in causes.items()}
+        return effect, effect * share, _Block(later, date, ratio, level.gather(1, end - 1)[:, 0])
 
     def _level(self, history: History, values: Tensor, exposure: Tensor) -> Tensor:
-        """`[bottom, time]`: a local mean, carried over closures and the horizon."""
+        """`[row, time]`: a local mean, carried over closures and the horizon."""
         width = self.regression.width(history)
         known = centred_sum(exposure, width)
         level = (centred_sum(values, width) / known.clamp(min=0.1)).clamp(min=0)
-        if (unknown := known < 0.1).any():
-            level = carry(level.masked_fill(unknown, torch.nan)).nan_to_num(0.0)
-        return pad(level[None], (0, history.clock.length - history.length), mode="replicate")[0]
+        if known.min() < 0.1:
+            level = carry(level.masked_fill(known < 0.1, torch.nan)).nan_to_num(0.0)
+        return torch.cat([level, level[:, -1:].expand(-1, history.clock.length - history.length)], 1)
 
 
-def _inherit(
-    history: History, level: Tensor, share: Tensor, season: Tensor, effect: Tensor, first: int
-) -> tuple[Tensor, Tensor]:
-    """`[upper, time]`: the parents' effects, and the product of the steps in their make-up from each date on.
+class _Block(NamedTuple):
+    """Of some bottom series: the `causes` after the cutoff, each one's shift, and its last level."""
 
-    `share` `[bottom, time]` is how much of its `level` each series had: none before its launch or after its end.
-    """
-    upper, weights = history.family.upper, level * share * season
-    total = upper(weights)
-    inherited = torch.where(total > 0, upper(weights * effect) / total.clamp(min=1e-300), 1.0)
-    dates = ((share[:, 1:] != share[:, :-1]).any(0).nonzero()[:, 0] + 1).clamp(min=1)
-    dates = dates[(dates >= first) & (dates < history.length)]
-    before, after = (upper(level[:, dates] * share[:, dates + offset]) for offset in (-1, 0))
-    both = (before > 0) & (after > 0)
-    steps = (before.where(both, 1.0) / after.where(both, 1.0)).log()
-    return inherited, torch.zeros_like(total).index_copy(1, dates - 1, steps).flip(1).cumsum(1).flip(1).exp()
+    causes: dict[Cause, Tensor]
+    date: Tensor
+    ratio: Tensor
+    level: Tensor
 
 
 def _events(kind: str, series: Tensor, column: Tensor, size: Tensor) -> Events:

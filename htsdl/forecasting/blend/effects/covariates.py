@@ -1,8 +1,9 @@
 """The effects of flags, text, prices and other numbers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,8 +19,8 @@ from htsdl.forecasting.blend.effects.protocol import (
     Terms,
     rows_of,
 )
-from htsdl.forecasting.blend.family import group_sums, sibling_mean
-from htsdl.forecasting.blend.history import History, once
+from htsdl.forecasting.blend.family import group_sums
+from htsdl.forecasting.blend.history import History, once, row_blocks
 from htsdl.forecasting.moving_averages import decayed_sum
 
 
@@ -27,8 +28,8 @@ from htsdl.forecasting.moving_averages import decayed_sum
 class Flags:
     """A flag's effect on its own dates, on the step before, on the `after_days` that follow, and on its siblings.
 
-    Within days, it also differs by weekday. A text has an effect for each of its values, on their dates and on either
-    side; its other terms treat every value but the ordinary one as a raised flag.
+    It may wear off while it lasts. Within days, it also differs by weekday. A text has an effect for each of its
+    values, on their dates and on either side; its other terms treat any but the ordinary one as a raised flag.
     """
 
     after_days: int = 7
@@ -57,43 +58,36 @@ class Flags:
 
     def _terms(self, history: History, name: str, remember: Remember) -> Iterator[Terms]:
         covariate, clock, cause = history.covariates[name], history.clock, Cause(name, covariate=True)
-        values, day = once(covariate.values), clock.steps(1)
-        if covariate.kind == "text":
-            codes, labels = values.long(), covariate.labels[1:]
-            raised = (codes > 0).to(values.dtype)
+        values, day, text = once(covariate.values), clock.steps(1), covariate.kind == "text"
+        usual = (
+            remember(f"{name}/ordinary", values.new_full((len(history.ids), 1), history.ordinary(name))).mean().round()
+        )
+
+        def raised(rows: slice) -> Tensor:
+            return (rows_of(values, rows) > 0).to(values.dtype) if text else (rows_of(values, rows) - usual).abs()
+
+        if text:
+            codes, labels = values.int(), covariate.labels[1:]
             yield Categories(f"{name}/values", cause, labels, codes)
             for side, steps in (("after", day), ("before", -day)):
                 yield Categories(f"{name}/{side}", cause, labels, _shifted(codes, steps) * (codes == 0))
-            own = {}
-        else:
-            usual = values.new_full((len(history.ids), 1), history.ordinary(name))
-            raised = (values - remember(f"{name}/ordinary", usual).mean().round()).abs()
-            if clock.daily:
-                weekday = torch.as_tensor(clock.local.dayofweek.to_numpy() + 1, device=values.device)
-                yield Categories(
-                    f"{name}/weekdays", cause, tuple("1234567"), weekday.long() * (raised > 0.5), centred=True
-                )
-            own = {MAIN: raised}
-        siblings = _siblings(history, raised)
-        week = clock.steps(self.after_days)
-        names = (
-            *own,
-            "after",
-            "continued",
-            "before",
-            *(("week_after", "week_into", "worn") if week > day else ()),
-            *siblings,
-        )
+        elif clock.daily:
+            weekday = torch.tensor(clock.local.dayofweek.to_numpy() + 1, device=values.device, dtype=torch.int32)
+            codes = weekday * (values < 0.5 if usual else values > 0.5)
+            yield Categories(f"{name}/weekdays", cause, tuple("1234567"), codes, centred=True)
+        siblings, week = _Siblings(history, raised, len(values) == 1), clock.steps(self.after_days)
+        lasting = ("week_after", "week_into", "worn") if week > day else ()
 
         def columns(rows: slice) -> list[Tensor]:
-            flag = rows_of(raised, rows)
+            flag = raised(rows)
             earlier, lowered = _shifted(flag, day), 1 - flag
-            found = [flag] * len(own) + [lowered * earlier, flag * earlier, lowered * _shifted(flag, -day)]
-            if week > day:
+            found = [flag] * (not text) + [lowered * earlier, flag * earlier, lowered * _shifted(flag, -day)]
+            if lasting:
                 recent = _recent_mean(earlier, week / 2)
                 found += [lowered * recent, flag * recent, flag * _recent_mean(earlier, 2 * week)]
-            return found + [each[rows] for each in siblings.values()]
+            return found + siblings.means(rows, flag)
 
+        names = (*[MAIN] * (not text), "after", "continued", "before", *lasting, *siblings.names)
         yield Regressors(name, cause, names, columns)
 
 
@@ -121,16 +115,21 @@ class Prices:
 
     def _terms(self, history: History, name: str, remember: Remember) -> Terms:
         prices, clock = history.covariates[name].values, history.clock
-        latest = prices[:, : history.length][:, -clock.steps(self.usual_days, 12) :]
-        usual = remember(f"{name}/usual", latest.detach().median(1, keepdim=True).values)
-        relative = (prices / usual).nan_to_num(1.0).clamp(1 / self.most, self.most).log()
-        siblings, week = _siblings(history, relative), clock.steps(self.after_days)
+        latest = prices[:, : history.length][:, -clock.steps(self.usual_days, 12) :].numpy(force=True)
+        middle = (latest.shape[1] - 1) // 2
+        medians = [np.partition(latest[rows], middle)[:, middle, None].copy() for rows in row_blocks(*latest.shape)]
+        usual = remember(f"{name}/usual", prices.new_tensor(np.concatenate(medians)))
+
+        def relative(rows: slice) -> Tensor:
+            return (prices[rows] / usual[rows]).nan_to_num(1.0).clamp(1 / self.most, self.most).log()
+
+        siblings, week = _Siblings(history, relative, False), clock.steps(self.after_days)
 
         def columns(rows: slice) -> list[Tensor]:
-            own = relative[rows]
-            return [own, _recent_mean(_shifted(own, 1), week), *(each[rows] for each in siblings.values())]
+            own = relative(rows)
+            return [own, _recent_mean(_shifted(own, 1), week), *siblings.means(rows, own)]
 
-        return Regressors(name, Cause(name, covariate=True), (MAIN, "after", *siblings), columns)
+        return Regressors(name, Cause(name, covariate=True), (MAIN, "after", *siblings.names), columns)
 
 
 @dataclass(frozen=True)
@@ -192,13 +191,31 @@ class Numbers:
         return found + [bend * wave for bend in found[:3] for wave in waves]
 
 
-def _siblings(history: History, values: Tensor) -> dict[str, Tensor]:
-    """The siblings' mean, weighted by their size, along each side of the structure."""
-    sides = history.family.siblings
-    if len(values) == 1:
-        # The names may not depend on the data: a scenario can give one series values of its own.
-        return {f"siblings_{k}": values.expand(len(history.ids), -1) for k in range(len(sides))}
-    return {f"siblings_{k}": sibling_mean(values, history.size, side) for k, side in enumerate(sides)}
+class _Siblings:
+    """The siblings' mean of what `values(rows)` gives, weighted by their size, along each side of the structure.
+
+    Values that are `shared` are their own mean. The names stay, since a scenario can give one series values of its own.
+    """
+
+    def __init__(self, history: History, values: Callable[[slice], Tensor], shared: bool) -> None:
+        self.sides, self.size, self.shared = history.family.siblings, history.size, shared
+        self.names = tuple(f"siblings_{k}" for k in range(len(self.sides)))
+        self.totals = [] if shared else [group_sums(self.size, side) for side in self.sides]
+        self.sums = [total.new_zeros(len(total), history.clock.length) for total in self.totals]
+        for rows in row_blocks(len(self.size), history.clock.length) if self.sums else ():
+            weighted = values(rows) * self.size[rows]
+            for sums, side in zip(self.sums, self.sides):
+                sums.index_add_(0, side[rows], weighted)
+
+    def means(self, rows: slice, own: Tensor) -> list[Tensor]:
+        if self.shared:
+            return [own] * len(self.sides)
+        found, size = [], self.size[rows]
+        for sums, totals, side in zip(self.sums, self.totals, self.sides):
+            total = totals[side[rows]]
+            others = (total - size).where(total - size > 1e-9 * total, torch.inf)
+            found.append(sums.index_select(0, side[rows]).addcmul_(own, size, value=-1) / others)
+        return found
 
 
 def _shifted(values: Tensor, steps: int) -> Tensor:

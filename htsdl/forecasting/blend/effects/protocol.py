@@ -39,9 +39,9 @@ class Categories:
     codes: Tensor
     centred: bool = False
 
-    def factor(self, coefficients: Tensor, length: int | None = None) -> Tensor:
-        table = torch.nn.functional.pad(1 + coefficients, (1, 0), value=1.0)
-        return table.gather(1, self.codes[:, :length].expand(len(table), -1))
+    def factor(self, coefficients: Tensor, rows: slice = slice(None)) -> Tensor:
+        table = torch.nn.functional.pad(1 + coefficients[rows], (1, 0), value=1.0)
+        return table.gather(1, rows_of(self.codes, rows).long().expand(len(table), -1))
 
 
 @dataclass(frozen=True, eq=False)

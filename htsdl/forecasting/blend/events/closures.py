@@ -12,6 +12,7 @@ from torch import Tensor
 from htsdl.forecasting.blend.effects.holidays import nearest_holiday
 from htsdl.forecasting.blend.effects.protocol import HOLIDAYS, SEASON, Cause
 from htsdl.forecasting.blend.history import History, once
+from htsdl.runtime.kernels import KERNEL, launch
 
 ANY = ""
 """The kind that all holidays are of."""
@@ -44,7 +45,7 @@ class _Kinds(NamedTuple):
 
 @dataclass(frozen=True)
 class Closures:
-    """The kinds are the values of flags and texts, places in the week, holidays, and dates of the month and the year.
+    """Kinds are the values of flags and texts, places in the week, any or one holiday, and days of month and year.
 
     A kind is shut if its latest zeros are less likely than `exp(-evidence)`, given the series' other zeros and the
     number of kinds. What a parent is shut on, its children are too, and a flag that shuts the whole panel, bar a share
@@ -70,11 +71,13 @@ class Closures:
                 continue
             dates = _dates(since, kinds.codes)
             if inherited:
-                dates, shut = (each[n_upper:] | (above.T @ each[:n_upper] > 0) for each in (dates, shut))
+                rows = np.flatnonzero(shut[:n_upper].any(1))
+                down = above[rows].T.astype(bool)
+                dates, shut = (each[n_upper:] | down @ each[rows] for each in (dates, shut))
             past, bottom = dates[:, : history.length], values[n_upper:]
             if kinds.earlier is None:
                 bottom[past] = np.nan
-            values[:n_upper][above @ np.isfinite(bottom).astype(np.float32) == 0] = np.nan
+                values[:n_upper][~history.family.any_below(torch.from_numpy(np.isfinite(bottom))).numpy()] = np.nan
             yield Closure(kinds.cause, torch.from_numpy(dates).to(history.values.device), kinds.names, shut[:, 1:])
 
     def _since(self, values: np.ndarray, kinds: _Kinds) -> np.ndarray:
@@ -84,7 +87,10 @@ class Closures:
             earlier = kinds.earlier[:, : values.shape[1]]
             known = (values == 0) & (earlier >= 0) & (np.take_along_axis(values, earlier, 1) == 0)
             values = np.where(known, np.nan, values)
-        since, runs, sold, zeros, chance = _tally(values, kinds.codes, count, kinds.least, kinds.longest)
+        tallies, chance = np.zeros((4, len(values), count), np.int32), np.empty(len(values))
+        codes, limits = np.ascontiguousarray(kinds.codes, np.int32), (kinds.least, kinds.longest)
+        launch(_tally, len(values), values.size // 8, values, codes, *limits, tallies, chance)
+        since, runs, sold, zeros = tallies
         surprise, needed = -np.log(chance)[:, None] * runs, self.evidence + np.log(count)
         shut = (runs >= kinds.least) & (surprise > needed)
         if kinds.cause.covariate:
@@ -106,7 +112,7 @@ def _kinds(history: History) -> Iterator[_Kinds]:
     for name, covariate in history.covariates.items():
         if covariate.kind in ("flag", "text"):
             values, names = once(covariate.values).numpy(force=True), covariate.labels or ("0", "1")
-            codes = np.where(values == values.round(), values + 1, 0).astype(np.int64).clip(0, len(names))
+            codes = np.where(values == values.round(), values + 1, 0).astype(np.int32).clip(0, len(names))
             yield _Kinds(Cause(name, covariate=True), codes, names, 1, _NEVER)
     count = clock.n_slots
     if count > 1:
@@ -163,19 +169,25 @@ def _long_runs(silent: np.ndarray, unknown: np.ndarray, least: int) -> np.ndarra
     return (stop - start > least)[:, count:-count] & silent
 
 
-@numba.njit(cache=True, nogil=True)
+@numba.njit(**KERNEL)
 def _tally(
-    values: np.ndarray, codes: np.ndarray, count: int, least: int, longest: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    start: int,
+    stop: int,
+    values: np.ndarray,
+    codes: np.ndarray,
+    least: int,
+    longest: int,
+    tallies: np.ndarray,
+    chance: np.ndarray,
+) -> None:
     """For each series and kind: the column after its last sale, the occurrences since, and its sales and zeros.
 
-    The last result is each series' chance of a zero outside those runs.
+    `chance` is that of a zero outside those runs. Silences beyond the `longest` count only there, and only in part.
     """
-    n_series, length = values.shape
-    since, runs = np.zeros((n_series, count), np.int32), np.zeros((n_series, count), np.int32)
-    sold, zeros = np.zeros((n_series, count), np.int32), np.zeros((n_series, count), np.int32)
-    chance, latest, previous = np.empty(n_series), np.empty(count, np.int64), np.empty(count, np.int64)
-    for i in range(n_series):
+    length, count = values.shape[1], tallies.shape[2]
+    since, runs, sold, zeros = tallies[0], tallies[1], tallies[2], tallies[3]
+    latest, previous = np.empty(count, np.int64), np.empty(count, np.int64)
+    for i in range(start, stop):
         code, silent_until, ignored = codes[i if len(codes) > 1 else 0], 0, False
         latest[:], previous[:], other = 0, -2, 0.5
         for t in range(length):
@@ -200,4 +212,3 @@ def _tally(
             kept = zeros[i, kind] - (latest[kind] if kind > 0 and runs[i, kind] >= least else 0)
             other, total = other + kept, total + kept + sold[i, kind]
         chance[i] = other / total
-    return since, runs, sold, zeros, chance

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numba
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from htsdl.forecasting.blend.effects.holidays import nearest_holiday
-from htsdl.forecasting.blend.family import sibling_mean
-from htsdl.forecasting.blend.history import History, once
+from htsdl.forecasting.blend.history import History, once, row_blocks
+from htsdl.runtime.kernels import KERNEL, launch
 
 
 @dataclass(frozen=True)
@@ -31,39 +32,59 @@ class Outliers:
         clock, device = history.clock, history.values.device
         period = clock.n_slots if clock.n_slots > 1 else 0
         reach = clock.steps(10, 6) if clock.steps(1) == 1 else clock.steps(0.5)
-        values, slack = history.values.numpy(force=True), clock.steps(4, 0) * (clock.daily or clock.weekly)
+        values, slack = (
+            np.ascontiguousarray(history.values.numpy(force=True)),
+            clock.steps(4, 0) * (clock.daily or clock.weekly),
+        )
         limits = np.log(self.least), self.times, self.rare, self.marked
-        departure, stand_in, other_years = _scan(values, _marked(history), reach, period, clock.year, slack, *limits)
-        series, column = np.nonzero(np.isfinite(stand_in))
+        departure, usual = np.zeros((2, *values.shape), np.float32)
+        years_seen, given = (
+            np.zeros(values.shape, np.int8),
+            (reach, period, float(clock.year), slack, *map(float, limits)),
+        )
+        launch(_scan, len(values), values.size, values, _marked(history), *given, departure, usual, years_seen)
+        series, column = np.nonzero(years_seen)
         kept = np.ones(len(series), dtype=bool)
         if len(series):
-            dates, place = np.unique(column, return_inverse=True)
-            among, seen = torch.from_numpy(departure[:, dates]), torch.from_numpy(np.isfinite(values[:, dates]))
-            unproven = (other_years[series, column] < 2) | (column >= history.length - 2)
+            unproven = (years_seen[series, column] < 3) | (column >= history.length - 2)
             for side in history.family.siblings:
-                others = sibling_mean(among, seen.float(), side.cpu()).numpy()[series, place]
+                others = _among_siblings(departure, values, side.numpy(force=True), series, column)
                 kept &= ~(unproven & (others / departure[series, column] > 0.4))
-        found = series[kept], column[kept], stand_in[series[kept], column[kept]]
+        series, column = series[kept], column[kept]
+        found = series, column, usual[series, column] * history.size.numpy(force=True)[series, 0]
         return tuple(torch.from_numpy(each).to(device) for each in found)  # type: ignore[return-value]
+
+
+def _among_siblings(
+    departure: np.ndarray, values: np.ndarray, labels: np.ndarray, series: np.ndarray, column: np.ndarray
+) -> np.ndarray:
+    """The mean departure of the other series that have the label of each of `series`, at its `column`."""
+    groups, place = np.unique(labels[series], return_inverse=True)
+    members = sp.csr_matrix((np.ones(len(labels), np.float32), (labels, np.arange(len(labels)))))[groups]
+    sums, counts = ((members @ each)[place, column] for each in (departure, np.isfinite(values).astype(np.float32)))
+    return (sums - departure[series, column]) / np.maximum(counts - 1, 1)
 
 
 def _marked(history: History) -> np.ndarray:
     """`[bottom, time]`: whether a holiday is near, or a covariate is out of the ordinary."""
-    marked = torch.zeros_like(history.values, dtype=torch.bool)
+    marked = torch.zeros(history.values.shape, dtype=torch.bool, device=history.values.device)
     for name, covariate in history.covariates.items():
         values = once(covariate.values)[:, : history.length].detach()
         if covariate.kind in ("flag", "text"):
             marked |= values != history.ordinary(name)
-        else:
-            deviation = values.std(1, correction=0, keepdim=True) * (0.5 if covariate.kind == "price" else 2)
-            marked |= (values - values.mean(1, keepdim=True)).abs() > deviation
+            continue
+        for rows in row_blocks(*values.shape) if len(values) > 1 else [slice(None)]:
+            squares = (values[rows] - values[rows].mean(1, keepdim=True)).square_()
+            marked[rows] |= squares > squares.mean(1, keepdim=True) * (0.25 if covariate.kind == "price" else 4)
     if history.holiday_days and (history.clock.daily or history.clock.weekly):
         marked |= history.by_region(np.abs(nearest_holiday(history)[1]) <= 1)[:, : history.length]
     return marked.numpy(force=True)
 
 
-@numba.njit(cache=True, nogil=True)
+@numba.njit(**KERNEL)
 def _scan(
+    start: int,
+    end: int,
     values: np.ndarray,
     marked: np.ndarray,
     reach: int,
@@ -74,21 +95,25 @@ def _scan(
     times: float,
     rare: float,
     marked_times: float,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`[series, time]`: log departures, stand-ins or NaN, and how many other years saw a candidate's date."""
-    n_series, length = values.shape
-    departures, stand_in = np.zeros((n_series, length), np.float32), np.full((n_series, length), np.nan)
-    other_years = np.zeros((n_series, length), np.int8)
+    departures: np.ndarray,
+    stand_in: np.ndarray,
+    years_seen: np.ndarray,
+) -> None:
+    """Fills in log departures, and for each outlier its stand-in over the mean and how many years saw its date."""
+    length = values.shape[1]
     ordered, around, usual, odd = np.empty(length + 8), np.empty(length), np.empty(length), np.zeros(length)
-    for i in range(n_series):
-        row, departure, total, sales, count = values[i], departures[i], 0.0, 0, 0
+    for i in range(start, end):
+        row, departure, total, sales, count, mean, product = values[i], departures[i], 0.0, 0, 0, 0.0, 1.0
         for t in range(length):
-            count += row[t] == row[t]
+            if row[t] == row[t]:
+                count, mean = count + 1, mean + abs(row[t])
             if row[t] > 0:
-                total, sales = total + np.log(row[t]), sales + 1
+                product, sales = product * row[t], sales + 1
+                if not 1e-100 < product < 1e100:
+                    total, product = total + np.log(product), 1.0
         if sales < 8:
             continue
-        floor = 0.1 * np.exp(total / sales)
+        floor = 0.1 * np.exp((total + np.log(product)) / sales)
 
         # The window narrows toward the end, so that a new level there is soon its own median.
         size, first, stop = 0, 0, 0
@@ -100,7 +125,7 @@ def _scan(
                 size, first = _remove(ordered, size, row[first]), first + 1
             if row[t] == row[t]:
                 around[t] = max(ordered[size // 2], 0) + floor
-                departure[t] = np.log((max(row[t], 0) + floor) / around[t])
+                departure[t] = np.log(np.float32((max(row[t], 0) + floor) / around[t]))
 
         for t in range(length):
             odd[t], usual[t] = abs(departure[t]), 0.0
@@ -123,19 +148,18 @@ def _scan(
         for t in range(length):
             if odd[t] <= (limits[1] if marked[i, t] else limits[0]) or row[t] == 0:
                 continue
-            recurs, years = False, int(length / year) + 1 if year > 0 else 0
+            recurs, seen, years = False, 1, int(length / year) + 1 if year > 0 else 0
             for back in range(-years, years + 1):
                 centre = t + round(back * year)
                 if back and 0 <= centre < length and row[centre] == row[centre]:
-                    other_years[i, t] = min(other_years[i, t] + 1, 9)
+                    seen = min(seen + 1, 9)
                     for other in range(max(centre - slack, 0), min(centre + slack + 1, length)):
                         recurs |= departure[other] / departure[t] > 0.5
             if not recurs:
-                stand_in[i, t] = max(around[t] * np.exp(usual[t]) - floor, 0.0)
-    return departures, stand_in, other_years
+                stand_in[i, t], years_seen[i, t] = max(around[t] * np.exp(usual[t]) - floor, 0.0) * count / mean, seen
 
 
-@numba.njit(cache=True, nogil=True, inline="always")
+@numba.njit(inline="always")
 def _insert(ordered: np.ndarray, size: int, value: float) -> int:
     if value != value:
         return size
@@ -146,7 +170,7 @@ def _insert(ordered: np.ndarray, size: int, value: float) -> int:
     return size + 1
 
 
-@numba.njit(cache=True, nogil=True, inline="always")
+@numba.njit(inline="always")
 def _remove(ordered: np.ndarray, size: int, value: float) -> int:
     if value != value:
         return size

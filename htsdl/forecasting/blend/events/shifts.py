@@ -8,20 +8,22 @@ import torch
 from torch import Tensor
 
 from htsdl.forecasting.blend.clock import Clock
+from htsdl.runtime.kernels import INNER, KERNEL, launch
 
 
 @dataclass(frozen=True)
 class Shifts:
     """A step compares the means of the `days` before and after a date, less the same step a year away.
 
-    A series' largest step is a shift if it is a factor of `least`, stands out from the series' other steps by
-    `standard_errors`, and holds over longer windows and on the latest dates. A noisy series is tried again on windows
-    four times as long.
+    A series' largest step is a shift if it is a factor of `least`, and holds over longer windows, over half a year and
+    on the latest dates. It is believed in part if it stands out from the series' other steps by `possible` standard
+    errors, and wholly by `certain`. A noisy series is tried again on windows two and four times as long.
     """
 
     days: int = 14
     least: float = 1.2
-    standard_errors: float = 5.0
+    possible: float = 3.5
+    certain: float = 5.5
 
     def find(self, values: Tensor, exposure: Tensor, clock: Clock) -> tuple[Tensor, Tensor]:
         """Each series' first column at its new level, or 0, and the new level over the old.
@@ -30,26 +32,41 @@ class Shifts:
         """
         unit = clock.steps(7) if clock.daily else 1
         width = clock.steps(self.days, 6 if clock.weekly else 4)
-        year = unit * (round(clock.year) // unit)
-        given = values.numpy(force=True), exposure.numpy(force=True), width, max(unit, 3), unit, year
-        column, ratio = _scan(*given, np.log(self.least), self.standard_errors)
+        # The rough season of months is their whole year, and the exposure has it already.
+        year = 0 if clock.monthly else unit * (round(clock.year) // unit)
+        given = values.cpu(), exposure.cpu(), width, max(unit, 3), unit, year
+        column, ratio = np.zeros(len(values), np.int64), np.ones(len(values))
+        limits = np.log(self.least), float(self.possible), float(self.certain)
+        launch(_scan, len(values), values.numel() // 2, *given, *limits, column, ratio)
         return torch.from_numpy(column).to(values.device), torch.from_numpy(ratio).to(values.device)
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@numba.njit(**KERNEL)
 def _scan(
-    values: np.ndarray, exposure: np.ndarray, width: int, newest: int, unit: int, year: int, least: float, errors: float
-) -> tuple[np.ndarray, np.ndarray]:
-    n_series, length = values.shape
-    columns, ratios = np.zeros(n_series, np.int64), np.ones(n_series)
+    start: int,
+    stop: int,
+    values: np.ndarray,
+    exposure: np.ndarray,
+    width: int,
+    newest: int,
+    unit: int,
+    year: int,
+    least: float,
+    possible: float,
+    certain: float,
+    columns: np.ndarray,
+    ratios: np.ndarray,
+) -> None:
+    length = values.shape[1]
     sums, steps = np.zeros((2, length + 1)), np.empty(length)
-    for i in range(n_series):
+    for i in range(start, stop):
         for t in range(length):
             sums[0, t + 1], sums[1, t + 1] = sums[0, t] + values[i, t], sums[1, t] + exposure[i, t]
         if sums[0, length] <= 0:
             continue
-        for span in (width, 4 * width):
-            best, stride = 0, max(unit // 7, 1)
+        clearest = possible
+        for span in (width, 2 * width, 4 * width):
+            best, stride = 0, max(unit // 7, span // 14, 1)
             steps[0] = 0.0
             for t in range(span, length - newest + 1, stride):
                 after = min(span, length - t)
@@ -61,8 +78,13 @@ def _scan(
                     squares, count = squares + steps[t] ** 2, count + 1
             # Neighbouring steps overlap, and a deviation from few of them may be small by luck.
             windows = count * stride / span
-            if best == 0 or windows < 1 or steps[best] < errors * (1 + 1 / windows) * np.sqrt(squares / count):
+            clarity = steps[best] / ((1 + 1 / windows) * np.sqrt(squares / count))
+            if best == 0 or windows < 1 or clarity <= clearest:
                 continue
+            around, highest = best, 0.0
+            for t in range(max(around - stride + 1, span), min(around + stride, length - newest + 1)):
+                size = abs(_step(sums, around - span, t, min(around + span, length), year))
+                best, highest = (t, size) if size > highest else (best, highest)
             short = _step(sums, best - span, best, min(best + span, length), year)
             long = _step(sums, max(best - 3 * span, 0), best, min(best + 3 * span, length), year)
             if min(abs(short), abs(long)) < least or not 0.6 < long / short < 1.6:
@@ -78,18 +100,19 @@ def _scan(
                 since, latest = _mean(sums, best, length), _mean(sums, length - tail, length)
                 if not np.log(latest / since) / long > -0.35:
                     continue
-            columns[i], ratios[i] = best, np.exp((short + long) / 2)
-            break
-    return columns, ratios
+            believed, clearest = min((clarity - possible) / (certain - possible), 1.0), clarity
+            columns[i], ratios[i] = best, np.exp(believed * (short + long) / 2)
+            if believed == 1:
+                break
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy", inline="always")
+@numba.njit(**INNER, inline="always")
 def _mean(sums: np.ndarray, start: int, stop: int) -> float:
     exposure = sums[1, stop] - sums[1, start]
     return (sums[0, stop] - sums[0, start]) / exposure if exposure > 0.2 * (stop - start) else np.nan
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@numba.njit(**INNER)
 def _step(sums: np.ndarray, start: int, middle: int, stop: int, year: int) -> float:
     """The log step at `middle`, less the season's part in it, or zero where it is unknown or nothing but season."""
     own = _mean(sums, middle, stop) / _mean(sums, start, middle)

@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numba import njit
 from torch import Tensor
 
 from htsdl.forecasting.blend.family import group_sums
+from htsdl.runtime.kernels import KERNEL, launch
 
 
 class Equations(NamedTuple):
@@ -85,4 +88,32 @@ class Ridges:
 
 
 def _solve(matrix: Tensor, vector: Tensor) -> Tensor:
-    return torch.linalg.solve(matrix, vector[..., None])[..., 0]
+    """For symmetric, positive definite matrices `[..., term, term]`."""
+    size, out = vector.shape[-1], vector.contiguous().clone()
+    launch(_substitute, out.numel() // size, matrix.numel() // 4, matrix.reshape(-1, size, size), out.view(-1, size))
+    return out
+
+
+@njit(**KERNEL, fastmath={"reassoc", "contract"})
+def _substitute(start: int, stop: int, matrices: np.ndarray, vectors: np.ndarray) -> None:
+    """By Cholesky's method, in place of `vectors`."""
+    size = vectors.shape[1]
+    lower = np.empty((size, size))
+    for i in range(start, stop):
+        vector = vectors[i]
+        for row in range(size):
+            rest = vector[row]
+            for column in range(row + 1):
+                total = matrices[i, row, column]
+                for k in range(column):
+                    total -= lower[row, k] * lower[column, k]
+                if column < row:
+                    lower[row, column] = total * lower[column, column]
+                    rest -= lower[row, column] * vector[column]
+                else:
+                    lower[row, row] = 1 / np.sqrt(max(total, 1e-9 * matrices[i, row, row]))
+            vector[row] = rest * lower[row, row]
+        for row in range(size - 1, -1, -1):
+            vector[row] *= lower[row, row]
+            for k in range(row):
+                vector[k] -= lower[row, k] * vector[row]

@@ -1,0 +1,197 @@
+"""Newton steps on all regressors at once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import torch
+from numba import njit
+from torch import Tensor
+
+from htsdl.forecasting.blend.effects.protocol import Regressors
+from htsdl.forecasting.blend.fitting.ridges import Equations, Ridges
+from htsdl.forecasting.blend.fitting.state import State, window_ratio
+from htsdl.forecasting.blend.history import row_blocks
+from htsdl.forecasting.moving_averages import centred_sum
+from htsdl.runtime.kernels import KERNEL, launch
+
+_KEPT_CELLS = 2**25
+
+
+class Joint:
+    """`sizes` `[term]` are the coefficients' prior deviations, and the variance grows with the mean to the `power`.
+
+    What the level and the season can mimic is first taken out of the columns, or the rounds would crawl. They are
+    then made orthonormal over the panel, in order, so that each coefficient can be pooled by itself and a column
+    that repeats earlier ones drops out.
+    """
+
+    def __init__(self, state: State, terms: list[Regressors], sizes: Tensor, power: float, ridges: Ridges) -> None:
+        self.state, self.terms, self.sizes, self.power, self.ridges = state, terms, sizes, power, ridges
+        (count, length), self.width = state.values.shape, len(sizes)
+        self.coefficients = torch.zeros(count, self.width, dtype=torch.float64)
+        self._blocks = row_blocks(count, self.width * length // 4)
+        self._order, self._middle = np.argsort(state.half, kind="stable"), int((state.half == 0).sum())
+        self._raw: list[Tensor] = []
+        self._kept: list[Tensor] = []
+        self._seasonal = 0.0
+        if count * self.width * length <= _KEPT_CELLS:
+            self._raw = list(self._columns())
+
+    def split(self) -> dict[str, Tensor]:
+        parts = self.coefficients.split([len(each.names) for each in self.terms], 1)
+        return {each.key: part.contiguous() for each, part in zip(self.terms, parts)}
+
+    def update(self, seasonal: float) -> None:
+        """The season can mimic a column only as far as it is itself believed, which is a share `seasonal`."""
+        state, noise = self.state, self.state.dispersion * self.state.overlap
+        grams, gradients, by_date = self._sums(seasonal, noise)
+        basis = _orthonormal(grams.sum((0, 1)) / (len(state.half) / noise).sum())
+        if not basis.shape[1]:
+            return
+        sums = gradients + (grams @ self.coefficients[..., None])[..., 0]
+        equations = Equations(basis.T @ grams @ basis, sums @ basis)
+        scaled, by_date = basis / self.sizes[:, None], basis.T @ by_date
+        # Errors that series share, or that last, show in how the panel's score scatters over stretches of time.
+        stretches = centred_sum(by_date - by_date.mean(1, keepdim=True), width := max(state.width // 4, 1))
+        inflation = stretches.square().sum(1) / width / equations.gram.sum((0, 1)).diagonal().clamp(min=1e-9)
+        kin = [each.cpu() for each in state.history.family.kin] if state.pooled else None
+        step = (
+            self.ridges.solve(equations, scaled.T @ scaled, inflation.clamp(min=1), kin) @ basis.T - self.coefficients
+        )
+        for rows, columns in zip(self._blocks, self._columns()):
+            change = (step[rows, None].float() @ columns)[:, 0]
+            # Far from the optimum, a Newton step under a log link overshoots.
+            damping = 1.5 / change.abs().amax(1, keepdim=True).clamp(min=1.5)
+            self.coefficients[rows] += step[rows] * damping
+            torch.from_numpy(state.factor[rows]).mul_(change.mul_(damping).exp_())
+
+    def _sums(self, seasonal: float, noise: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+        """`[half, series, term, term]`, the gradients `[half, series, term]`, and the panel's `[term, time]`."""
+        state, width, order = self.state, self.width, self._order
+        sums = torch.empty(2, len(state.values), width + 1, width + 1, dtype=torch.float64)
+        by_date = np.zeros((width, len(order)))
+        for rows, columns in zip(self._blocks, self._partialled(seasonal)):
+            weights = torch.from_numpy(state.factor[rows]).clamp(min=0.3).log_().mul_(1 - self.power).exp_()
+            weighted = torch.empty(len(columns), width + 1, len(order), dtype=torch.float32)
+            given = state.values[rows], state.factor[rows], state.level[rows], weights, state.weights, noise[rows]
+            launch(_weigh, len(columns), columns.numel() // 16, columns, *given, order, weighted)
+            for k, part in enumerate(weighted.tensor_split([self._middle], 2)):
+                sums[k, rows] = part @ part.mT
+            _add_scores(weighted.numpy(), by_date)
+        return sums[..., :-1, :-1], sums[..., :-1, -1], torch.from_numpy(by_date[:, order.argsort()])
+
+    def _columns(self) -> Iterable[Tensor]:
+        """`[row, term, time]` for each block."""
+        return self._raw or map(self._built, self._blocks)
+
+    def _built(self, rows: slice) -> Tensor:
+        length = len(self._order)
+        block = torch.empty(rows.stop - rows.start, self.width, length, dtype=torch.float32)
+        for k, column in enumerate(column for each in self.terms for column in each.columns(rows)):
+            block[:, k] = column[:, :length]
+        return block
+
+    def _partialled(self, seasonal: float) -> Iterable[Tensor]:
+        """As `_columns`, with the dates of the first half first."""
+        if self._kept and abs(seasonal - self._seasonal) < 0.1:
+            return self._kept
+        state, share, clock = self.state, 1 - (1 - seasonal) ** 0.5, self.state.history.clock
+
+        def blocks() -> Iterator[Tensor]:
+            for rows, columns in zip(self._blocks, self._columns()):
+                out, given = torch.empty_like(columns), (clock.slot, clock.n_slots, state.width, share, self._order)
+                launch(_partial_out, len(columns), columns.numel() // 4, columns, state.factor[rows], *given, out)
+                yield out
+
+        self._seasonal, self._kept = seasonal, list(blocks()) if self._raw else []
+        return self._kept or blocks()
+
+
+def _orthonormal(gram: Tensor) -> Tensor:
+    """By Gram and Schmidt: `[term, kept]` with `basis' gram basis = I`."""
+    matrix = gram.numpy().copy()
+    own, rows, kept = matrix.diagonal().copy(), [], []
+    for k in range(len(matrix)):
+        if matrix[k, k] > max(2e-3 * own[k], 1e-10):
+            rows.append(matrix[k] / matrix[k, k] ** 0.5)
+            matrix -= rows[-1][:, None] * rows[-1]
+            kept.append(k)
+    basis = gram.new_zeros(len(gram), len(kept))
+    if kept:
+        basis[kept] = torch.linalg.inv(gram.new_tensor(np.array(rows))[:, kept])
+    return basis
+
+
+@njit(**KERNEL)
+def _partial_out(
+    start: int,
+    stop: int,
+    columns: np.ndarray,
+    factor: np.ndarray,
+    slot: np.ndarray,
+    n_slots: int,
+    width: int,
+    share: float,
+    order: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Less its moving mean, and less a `share` of its mean in each slot, over the dates that were seen."""
+    length = len(order)
+    seen, row, mean = np.empty(length, np.float32), np.empty(length, np.float32), np.empty(length, np.float32)
+    running = np.empty((2, length + 1))
+    for i in range(start, stop):
+        counts = np.zeros(n_slots)
+        for t in range(length):
+            seen[t] = factor[i, t] > 0
+            counts[np.uintp(slot[t])] += seen[t]
+        for k in range(columns.shape[1]):
+            sums = np.zeros(n_slots)
+            for t in range(length):
+                row[t] = columns[i, k, t] * seen[t]
+            window_ratio(row, seen, width, 0.0, running, mean)
+            for t in range(length):
+                row[t] -= mean[t] * seen[t]
+                sums[np.uintp(slot[t])] += row[t]
+            for place in range(n_slots):
+                sums[place] *= share / (counts[place] + 1e-6)
+            for place in range(length):
+                t = np.uintp(order[place])
+                out[i, k, place] = row[t] - sums[np.uintp(slot[t])]
+
+
+@njit(**KERNEL)
+def _weigh(
+    start: int,
+    stop: int,
+    columns: np.ndarray,
+    values: np.ndarray,
+    factor: np.ndarray,
+    level: np.ndarray,
+    weights: np.ndarray,
+    recent: np.ndarray,
+    noise: np.ndarray,
+    order: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """The columns, and last the relative error, times the root of each date's weight."""
+    roots = np.empty(len(order), np.float32)
+    for i in range(start, stop):
+        for place in range(len(order)):
+            t = np.uintp(order[place])
+            mean = level[i, t] * factor[i, t]
+            roots[place] = np.sqrt(mean * weights[i, t] * recent[t] / noise[i, 0]) if mean > 1e-9 else 0.0
+            out[i, -1, place] = roots[place] * (values[i, t] / mean - 1) if mean > 1e-9 else 0.0
+        for k in range(columns.shape[1]):
+            for place in range(len(order)):
+                out[i, k, place] = columns[i, k, place] * roots[place]
+
+
+@njit(**KERNEL)
+def _add_scores(weighted: np.ndarray, by_date: np.ndarray) -> None:
+    for i in range(len(weighted)):
+        errors = weighted[i, -1]
+        for k in range(len(by_date)):
+            for t in range(len(errors)):
+                by_date[k, t] += weighted[i, k, t] * errors[t]
