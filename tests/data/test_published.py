@@ -37,6 +37,15 @@ def test_subtotals_beside_their_parts_are_found_under_any_name(count, size, leng
     assert panel.values[0].tolist() == parts.sum(0).tolist()
 
 
+@pytest.mark.parametrize("first", [True, False])
+def test_a_subtotal_of_one_series_is_told_from_a_copy_by_the_total_above(first):
+    parts = np.random.default_rng(0).integers(10, 200, (501, 24))
+    panel = read(by_series(with_subtotals(parts, 5, first)))
+    assert panel.values[0].tolist() == parts.sum(0).tolist() and panel.hierarchy.ids[-1] == f"s{600 + 2 * first:06}"
+    parts[1] = parts[0]
+    assert read(by_series(with_subtotals(parts[:20], 5, first))).hierarchy.n_bottom == 20
+
+
 @given(st.integers(0, 10**6))
 def test_rounded_crossed_totals_are_found_in_any_order(seed):
     rng = np.random.default_rng(seed)

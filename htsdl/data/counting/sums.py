@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import chain, combinations
 
 import numpy as np
 import pandas as pd
@@ -37,15 +37,23 @@ def find_sums(rows: Rows, per: str | None) -> np.ndarray:
     orders += [] if (np.diff(orders[0]) > 0).all() else [np.argsort(owner, kind="stable")]
     families = _families(keys, per)
     tried = len(keys) * (2 * len(orders) + 1)
+    rank, sides = np.argsort(orders[0]), 0
     for _ in range(_MAX_DEPTH):
         before, left = int(found.sum()), ~found & (sample.size > 0)
         searches = [_runs(sample, order[left[order]], owner) for order in orders]
         searches += [_largest(sample, family, np.flatnonzero(left)) for family in families]
         # In a table that is known to hold sums, one more is less of a surprise.
         needed = math.log2(tried / (1 + before)) + _MARGIN
-        for search in searches:
-            for whole, parts in search:
-                found[whole] = found[whole] or sample.evidence(whole, parts, few_tried=tried < 1000) >= needed
+        doubtful = np.full(len(keys), -1)
+        for whole, parts in chain(*searches):
+            if not found[whole] and sample.evidence(whole, parts, few_tried=tried < 1000) >= needed:
+                found[whole], sides = True, sides + np.sign(rank[parts[0]] - rank[whole])
+                found[_copied_edge(sample, orders[0], rank[whole], rank[parts])] = True
+            elif not found[whole]:
+                doubtful[whole] = parts[0]
+        if found.sum() == before and (before or tried < 1000):
+            order = orders[0][left[orders[0]]]
+            found |= _confirmed(sample, order if sides > 0 else order[::-1], owner, doubtful, needed)
         if found.sum() == before:
             break
     for each in range(min(owner.max() + 1, _MAX_OWNERS)):
@@ -56,6 +64,32 @@ def find_sums(rows: Rows, per: str | None) -> np.ndarray:
         codes, count = keys[name].array.codes.astype(np.int64) + 1, len(keys[name].array.categories) + 1
         if 3 < count <= min(_MAX_FREE, len(keys) / 2):
             found |= _subsets(sample.summed(np.where(found, -1, codes), count))[codes]
+    return found
+
+
+def _copied_edge(sample: Sample, order: np.ndarray, whole: int, parts: np.ndarray) -> list[int]:
+    """A sum's farthest part, if that is a subtotal of the one series beyond it. The arguments are places in `order`."""
+    edge = parts[np.abs(parts - whole).argmax()]
+    if not 0 <= (beyond := edge + np.sign(edge - whole)) < len(order):
+        return []
+    own, other = sample.values[order[[edge, beyond]]]
+    return [order[edge]] if np.array_equal(own, other) and len(np.unique(own)) > 5 else []
+
+
+def _confirmed(sample: Sample, order: np.ndarray, owner: np.ndarray, doubtful: np.ndarray, needed: float) -> np.ndarray:
+    """`[series]`: sums that hold only without some doubtful subtotals, and those subtotals.
+
+    A subtotal of one series is a copy of it, and one of sparse counts may be chance, until a sum above leaves it out.
+    `doubtful` gives a part of each such series and -1 for the others. In `order` a subtotal precedes its parts.
+    """
+    found, doubtful = np.zeros(len(doubtful), dtype=bool), doubtful.copy()
+    for at in np.flatnonzero(np.diff(sample.level[order]) == 0):
+        if np.array_equal(sample.values[order[at]], sample.values[order[at + 1]]):
+            doubtful[order[at]] = order[at + 1]
+    if len(suspects := np.flatnonzero(doubtful >= 0)):
+        for whole, parts in _runs(sample, order[doubtful[order] < 0], owner):
+            if sample.evidence(whole, parts) >= needed:
+                found[whole] = found[suspects[np.isin(doubtful[suspects], parts)]] = True
     return found
 
 
