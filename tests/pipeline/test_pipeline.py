@@ -185,5 +185,5 @@ def test_the_default_never_builds_every_nodes_covariates(monkeypatch):
     build = type(panel).covariate_values
     monkeypatch.setattr(type(panel), "covariate_values", lambda *given: rows.append(len(x := build(*given))) or x)
     forecast = htsdl.Pipeline(3).fit(panel).predict()
-    assert rows and max(rows) < 60
+    assert not rows
     torch.testing.assert_close(cluster_means(panel, forecast.clustering, 3).nodes.covariates, build(panel, 40))
