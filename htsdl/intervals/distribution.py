@@ -103,8 +103,10 @@ class Distribution:
 
     @cached_property
     def _calibration(self) -> Calibration | None:
+        if self._record is None:
+            return None
         level = torch.from_numpy(self.hierarchy.level_of).long().to(self.mean.device)
-        return self._record and self.model.widths.calibrate(self.base, self.mean.detach(), level, self._record)
+        return self.model.widths.calibrate(self.base, self.mean.detach(), level, self._record)
 
     @cached_property
     def _marginals(self) -> Marginals:
@@ -115,8 +117,8 @@ class Distribution:
         else:
             rows = slice(None, None, 1 + found.errors.numel() // self.model.shapes.most)
             errors, noisiness = found.errors[:, rows], found.past_scale[:, rows] / self._record.forecast[:, rows].abs()
-            known = (each[errors.isfinite()].cpu().numpy() for each in (errors, noisiness))
-            scale, deviation, shape = found.scale, found.deviation, self.model.shapes.fit(*known, self._floored)
+            known, ratios = (each[errors.isfinite()].cpu().numpy() for each in (errors, noisiness))
+            scale, deviation, shape = found.scale, found.deviation, self.model.shapes.fit(known, ratios, self._floored)
         if self.base.closed is not None:
             scale, deviation = (each.masked_fill(self.base.closed, 0.0) for each in (scale, deviation))
         return Marginals(**self._around(self.mean.detach(), scale, deviation), shape=shape, nonnegative=self._floored)

@@ -77,7 +77,7 @@ def summed_quantiles(
     result = []
     for period in weights.T:
         total = np.zeros((len(marginals.mean), count))
-        for step in np.flatnonzero(period):
+        for step in np.flatnonzero(period).tolist():
             total += period[step] * marginals.strata(step, standard, random).cpu().numpy().take(ranks[step], 1)
         result.append(np.sort(total)[:, places])
     return torch.from_numpy(np.stack(result, 1)).to(marginals.mean)

@@ -97,7 +97,7 @@ def read_overrides(source: Any, panel: Panel, horizon: int) -> Overrides:
     def bounds(kept: np.ndarray, least: np.ndarray, most: np.ndarray, noise: np.ndarray) -> Bounds:
         text = [
             f"{describe(ids[node[k]], least[k], most[k])} {when(k)}" + f" ({actual[k]:.12g} so far)" * int(first[k] < 0)
-            for k in np.flatnonzero(kept)
+            for k in np.flatnonzero(kept).tolist()
         ]
         parts = node, first.clip(min=0), last, least - actual, most - actual, noise
         return Bounds(*(part[kept] for part in parts), text=np.array(text, dtype=object))  # type: ignore[misc]
