@@ -89,7 +89,9 @@ def test_odd_series_get_sane_forecasts_in_any_units(model, length):
     values = torch.full((6, length), 3.0).double()
     values[1], values[2], values[3, :-1], values[4, 1::2] = 0, torch.nan, torch.nan, torch.nan
     values[5] += noise(length)
-    forecast, large = (model.fit(SeriesBatch.of(values * unit, MONTHLY), 15, Runtime()) for unit in (1, 1e7))
+    # The noisy one has a level of its own, or the others would take its season where they have no dates.
+    batches = (replace(SeriesBatch.of(values * unit, MONTHLY), level=torch.arange(6) // 5) for unit in (1, 1e7))
+    forecast, large = (model.fit(batch, 15, Runtime()) for batch in batches)
     expected = torch.tensor([3.0, 0, 0, 3, 3]).double()[:, None].expand(5, 15)
     torch.testing.assert_close(forecast.mean[:5], expected, atol=1e-3, rtol=1e-3)
     torch.testing.assert_close(large.mean / 1e7, forecast.mean)

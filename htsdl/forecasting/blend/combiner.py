@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from htsdl.forecasting.blend.bias import Bias
 from htsdl.forecasting.blend.clock import Clock
 from htsdl.forecasting.blend.errors import Errors
 from htsdl.forecasting.blend.members.autoregression import Autoregression
@@ -63,6 +64,7 @@ class Combiner:
 
     seasons: Seasons = field(default_factory=Seasons)
     members: tuple[Member, ...] = (Smoothing(), Autoregression())
+    bias: Bias | None = field(default_factory=Bias)
     errors: Errors = field(default_factory=Errors)
     prior_shares: tuple[float, float, float] = (0.6, 0.25, 0.15)
     learning_cells: int = 2**21
@@ -120,8 +122,12 @@ class Combiner:
         if fitted is None:
             fitted = pad(decayed_mean(plain * exposure, exposure, 0.25)[:, :-1], (1, 0))
         impulse = torch.ones_like(paths[0]) if impulse is None else impulse
-        paths = (paths * ahead).clamp(-reach, reach).masked_fill(origins[:, None, None] <= first, torch.nan)
         fitted, errors = restored(values, weight, effect, factors, fitted, bound, first)
+        if self.bias:
+            paths = paths * self.bias.factor(
+                values[:, :cutoff].masked_fill(weight[:, :cutoff] == 0, torch.nan), fitted[:, :cutoff]
+            )
+        paths = (paths * ahead).clamp(-reach, reach).masked_fill(origins[:, None, None] <= first, torch.nan)
         deviation = self.errors.deviation(errors, factors * effect, origins, horizon, cutoff, priors)
         deviation = deviation * (size * impulse.square().cumsum(1).sqrt())
         return Combined(paths * size, deviation, fitted * size, ahead[-1], impulse)

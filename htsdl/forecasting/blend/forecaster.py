@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from htsdl.forecasting.blend.accounting import account, describe_unseen
-from htsdl.forecasting.blend.bias import Bias
 from htsdl.forecasting.blend.clock import clock_of
 from htsdl.forecasting.blend.combiner import Combined, Combiner, Task
 from htsdl.forecasting.blend.effects.table import Table
@@ -61,7 +60,6 @@ class Blend:
     pooled: bool | None = None
     restating: Restating = field(default_factory=Restating, repr=False)
     combiner: Combiner = field(default_factory=Combiner, repr=False)
-    bias: Bias | None = field(default_factory=Bias, repr=False)
     window: Window = field(default_factory=Window, repr=False)
     effect_days: int = field(default=1100, repr=False)
     refit_growth: float = field(default=0.6, repr=False)
@@ -152,9 +150,6 @@ class Blend:
             combined = self.combiner.pooled(task, groups, history.family.parents, fit.priors, learn)
         else:
             combined = self.combiner.alone(task)
-        if self.bias:
-            factor = self.bias.factor(task.values[:, : task.cutoff], combined.fitted[:, : task.cutoff])
-            combined = combined._replace(paths=combined.paths * factor)
         return _Pass(history, restated, combined)
 
 

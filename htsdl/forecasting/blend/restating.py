@@ -159,10 +159,9 @@ class Restating:
         def divide(rows: slice, own: Tensor, factor: Tensor) -> None:
             factor = factor.masked_fill(shut[rows], 0.0)
             effect[rows], ahead[rows], known = own, factor[:, cutoff:], factor[:, : nodes.shape[1]]
-            void = known <= 1e-9
-            ordinary[rows] = (ordinary[rows].nan_to_num(0.0) / known.masked_fill(void, 1.0)).masked_fill_(
-                void | nodes[rows].isnan(), torch.nan
-            )
+            void = (known <= 1e-9) | nodes[rows].isnan()
+            ratio = ordinary[rows].masked_fill(void, 0.0) / known.masked_fill(void, 1.0)
+            ordinary[rows] = ratio.masked_fill(void, torch.nan)
 
         inheritance, blocks = Inheritance(family, nodes, total), []
         for rows in row_blocks(len(history.ids), total):

@@ -49,8 +49,10 @@ def adjusted(values: Tensor, weight: Tensor, factors: Tensor, cutoff: int) -> tu
     """
     if compiled(values, weight, factors):
         return kernel.adjusted(values, weight, factors, cutoff)
-    known, largest = factors[:, : values.shape[1]], _largest(values.abs() * (weight > 0.2), cutoff)
-    largest, seen = largest.where(largest > 0, _largest(values.abs(), cutoff)), weight > 0
+    known, largest, seen = factors[:, : values.shape[1]], _largest(values.abs() * weight, cutoff), weight > 0
+    # A series that has seen only its low season may well sell more than it has.
+    peak = (known * weight)[:, :cutoff].amax(1, keepdim=True)
+    largest = largest / peak.where(peak > 0, 1.0).clamp(0.02, 1)
     # A stray sale out of season, divided by a factor near zero, must not pass for a huge level.
     values, exposure = (values / known).clamp(-2 * largest, 2 * largest), known * weight
     change, lumpiness = _typical_change(values, exposure.clamp(max=1), cutoff)

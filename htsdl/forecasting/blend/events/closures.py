@@ -102,7 +102,7 @@ class Closures:
         elif kinds.yearly:
             silent = (sold == 0) & (runs >= 2) & (chance < self.in_season_zeros)[:, None]
             rows = np.flatnonzero(silent.sum(1) >= count / 6)
-            shut[rows, 1:] |= _long_runs(silent[rows, 1:], (sold + zeros)[rows, 1:] == 0, max(count // 6, 4))
+            shut[rows, 1:] |= _long_runs(silent[rows, 1:], sold[rows, 1:] == 0, max(count // 6, 4))
         shut[:, 0] = False
         return np.where(shut, since, _NEVER)
 
@@ -160,13 +160,15 @@ def _dates(since: np.ndarray, codes: np.ndarray) -> np.ndarray:
     return dates
 
 
-def _long_runs(silent: np.ndarray, unknown: np.ndarray, least: int) -> np.ndarray:
-    """`[series, kind]`: the runs of `least` or more silent kinds around the year. Unknown kinds do not break one."""
-    count, inside = silent.shape[1], np.tile(silent | unknown, 3)
+def _long_runs(silent: np.ndarray, unsold: np.ndarray, least: int) -> np.ndarray:
+    """`[series, kind]`: the runs of `unsold` kinds around the year in which `least` or more are `silent`."""
+    count, inside = silent.shape[1], np.tile(unsold, 3)
     place = np.arange(3 * count)
     start = np.maximum.accumulate(np.where(inside, -1, place), 1)
     stop = np.minimum.accumulate(np.where(inside, 3 * count, place)[:, ::-1], 1)[:, ::-1]
-    return (stop - start > least)[:, count:-count] & silent
+    running = np.pad(np.tile(silent, 3).cumsum(1), ((0, 0), (1, 0)))
+    within = np.take_along_axis(running, stop, 1) - np.take_along_axis(running, start + 1, 1)
+    return (within >= least)[:, count:-count] & unsold
 
 
 @numba.njit(**KERNEL)

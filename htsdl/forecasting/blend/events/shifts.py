@@ -89,6 +89,10 @@ def _scan(
             long = _step(sums, max(best - 3 * span, 0), best, min(best + 3 * span, length), year)
             if min(abs(short), abs(long)) < least or not 0.6 < long / short < 1.6:
                 continue
+            # A series that used to sell on few dates now sells more often, not more at a time.
+            earlier = slice(max(best - 3 * span, 0), best)
+            if long > 0 and 2 * _positive(values[i, earlier]) < _positive(exposure[i, earlier]):
+                continue
             # The end of a passing swell is a step too, but only back to where the series had been.
             far = max(3 * span, year // 2)
             if _step(sums, max(best - far, 0), best, min(best + far, length), year) / long < 0.6:
@@ -104,6 +108,14 @@ def _scan(
             columns[i], ratios[i] = best, np.exp(believed * (short + long) / 2)
             if believed == 1:
                 break
+
+
+@numba.njit(**INNER)
+def _positive(row: np.ndarray) -> int:
+    count = 0
+    for value in row:
+        count += value > 0
+    return count
 
 
 @numba.njit(**INNER, inline="always")

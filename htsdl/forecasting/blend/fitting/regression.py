@@ -121,11 +121,15 @@ class _Block:
         if self.terms.centred:
             expected *= observed.sum(2, keepdims=True) / expected.sum(2, keepdims=True).clip(min=1e-9)
         # The steps of one day err together.
-        overlap = 1 if self.terms.key == SLOTS else state.overlap.clip(max=state.history.clock.steps(1))
-        estimate, disagreement = _halves(observed - expected, expected, state.dispersion * overlap)
+        noise = state.dispersion * state.overlap.clip(max=state.history.clock.steps(1))
+        weights = expected.sum(0)
+        if self.terms.key == SLOTS:
+            # Under one cycle, a series cannot tell its level from its season. Levels must compare across series.
+            noise = state.dispersion / (state.count[:, None] / old.shape[1]).clip(1e-3, 1) ** 8
+            weights = weights.sum(0, keepdims=True) if state.pooled else weights
+        estimate, disagreement = _halves(observed - expected, expected, noise)
         new = (settings.cyclic if self.cyclic else settings.pooling)(estimate, disagreement, state.groups)
         if self.terms.centred:
-            weights = expected.sum(0)
             mean = (new * weights).sum(1, keepdims=True) / (weights.sum(1, keepdims=True) + TINY)
             new = (1 + new) / (1 + mean).clip(min=settings.least_factor) - 1
         weighted = estimate.value / estimate.noise

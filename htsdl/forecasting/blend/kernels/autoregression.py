@@ -148,8 +148,9 @@ def _signals(
         seen = where_above(weight, 0.0, 1.0, 0.0)
         age += seen
         for k in range(6):
-            total = multiply_add(get(sums, 2 * k), 1 - rates[k], value * weight)
-            mass = multiply_add(get(sums, 2 * k + 1), 1 - rates[k], weight)
+            kept = 1.0 - seen * rates[k]
+            total = multiply_add(get(sums, 2 * k), kept, value * weight)
+            mass = multiply_add(get(sums, 2 * k + 1), kept, weight)
             put(sums, 2 * k, total)
             put(sums, 2 * k + 1, mass)
             put(means, k, total / (mass + 1e-100))
@@ -161,8 +162,9 @@ def _signals(
 
         step = (fast - fast_before) * seen_before * seen
         for k in range(6, 8):
-            total = multiply_add(get(sums, 2 * k), 1 - rates[k], step)
-            mass = multiply_add(get(sums, 2 * k + 1), 1 - rates[k], seen)
+            kept = 1.0 - seen * rates[k]
+            total = multiply_add(get(sums, 2 * k), kept, step)
+            mass = multiply_add(get(sums, 2 * k + 1), kept, seen)
             put(sums, 2 * k, total)
             put(sums, 2 * k + 1, mass)
             put(columns, at + k - 1, 4.0 * (k - 5) * age * total / ((age + 6.0) * (mass + 1e-100)))

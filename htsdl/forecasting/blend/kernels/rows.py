@@ -103,23 +103,23 @@ def _adjusted(
     flushing, length = flush_subnormals(True), values.shape[1]
     adjusted, exposure, change, largest = by_date[0], by_date[1], by_date[2], by_date[3]
     for i in range(start, stop):
-        trusted, anyhow, count, first = 0.0, 0.0, 0.0, length
+        most, count, first, peak = 0.0, 0.0, length, 0.0
         for t in range(length):
-            size = abs(values[i, t])
-            trusted, anyhow = max(trusted, size if weight[i, t] > 0.2 else 0.0), max(anyhow, size)
-            largest[i, t] = trusted if trusted > 0 else anyhow
+            largest[i, t] = most = max(most, abs(values[i, t]) * weight[i, t])
             first = min(first, t if weight[i, t] > 0 else length)
         for t in range(cutoff):
-            largest[i, t] = largest[i, cutoff - 1]
+            largest[i, t], peak = largest[i, cutoff - 1], max(peak, factors[i, t] * weight[i, t])
+        room = 1 / min(max(peak, 0.02), 1.0) if peak > 0 else 1.0
         for t in range(length):
+            largest[i, t] *= room
             adjusted[i, t] = min(max(values[i, t] / factors[i, t], -2 * largest[i, t]), 2 * largest[i, t])
             exposure[i, t] = factors[i, t] * weight[i, t]
 
-        total, mass, overall, zeros, before, trust_before = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+        total, mass, overall, zeros, before, known_before = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
         for t in range(length):
-            value, trust = adjusted[i, t], min(exposure[i, t], 1.0)
-            step, seen = abs(value - before) * min(trust, trust_before), 1.0 if trust > 0 else 0.0
-            total, mass, before, trust_before = 0.95 * total + step, 0.95 * mass + seen, value, trust
+            value, known = adjusted[i, t], min(exposure[i, t], 1.0)
+            step, seen = abs(value - before) * min(known, known_before), 1.0 if known > 0 else 0.0
+            total, mass, before, known_before = 0.95 * total + step, 0.95 * mass + seen, value, known
             change[i, t] = total / (mass + 1e-100)
             if t < cutoff:
                 count, overall, zeros = count + seen, overall + step, zeros + (seen if value == 0 else 0.0)

@@ -196,10 +196,10 @@ def _moments(
                         profiles[np.uintp(block), t, slot, lane] = filled[there, t, its_lane]
             for t in range(total):
                 at = base + t * size
-                others = zero() if sides else get(profiles, at + first + own)
+                others = get(profiles, at + first + own)
                 for k in range(size - sides, size):
-                    others += get(profiles, at + k) * (1 / sides)
-                others = others * get(lacking, block * total + t)
+                    others += get(profiles, at + k)
+                others = others * get(lacking, block * total + t) * (1 / (sides + 1))
                 for k in range(at + first, at + first + own):
                     put(profiles, k, get(profiles, k) + others)
         for k in range(base, base + first):

@@ -107,14 +107,20 @@ class Autoregression:
         """The smoothed level `[series, time]` and the regressors `[series, signal, time]`, each known at its column."""
         values, exposure, change = series.values, series.exposure, series.change
         seen = (exposure > 0).to(values.dtype)
-        weighted, age = values * exposure, seen.cumsum(1)
-        last, fast, level, *slower = (decayed_mean(weighted, exposure, rate) for rate in self.rates)
+        age, order = seen.cumsum(1), (-seen).argsort(dim=1, stable=True)
+
+        def average(weighted: Tensor, weights: Tensor, rate: float) -> Tensor:
+            """It forgets by observations and not by time, or a stray one in a long gap would be all that it knew."""
+            means = decayed_mean(weighted.gather(1, order), weights.gather(1, order), rate)
+            return pad(means, (1, 0)).gather(1, age.long())
+
+        last, fast, level, *slower = (average(values * exposure, exposure, rate) for rate in self.rates)
         last = torch.lerp(last, values, exposure.clamp(max=1))
-        signals = [average - level for average in (last, fast, *slower)]
+        signals = [each - level for each in (last, fast, *slower)]
 
         steps = pad(fast.diff() * seen[:, :-1] * seen[:, 1:], (1, 0))
         for rate, gain in zip(self.slope_rates, (4, 8)):
-            signals.append(gain * age / (age + 6) * decayed_mean(steps, seen, rate))
+            signals.append(gain * age / (age + 6) * average(steps, seen, rate))
 
         surprise = (values[:, 1:] - slower[0][:, :-1]) * (age[:, 1:] > 3)
         spikes = pad(surprise - surprise.clamp(-3 * change[:, :-1], 3 * change[:, :-1]), (1, 0)) * exposure

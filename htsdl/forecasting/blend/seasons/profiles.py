@@ -45,21 +45,26 @@ class Seasons:
         length, factors = values.shape[1], values.new_ones(len(values), clock.length)
         values, weight = values.contiguous(), weight.contiguous()
         memberships, parents = (priors.memberships, priors.parents) if priors else (values[:, :0], values[:, :0].long())
+        # A series that sells for part of the year is unlike its group, and has few dates with which to say so.
+        seen = (weight > 0).view(torch.uint8)
+        active = (seen.count_nonzero(1) + 1).to(values) / (length - seen.argmax(1) + 1)
         for cycle in self.cycles.of(clock, length):
             recent = recency(values, self.memory * max(cycle.period, 12))
             if compiled(values, weight, memberships):
                 found = kernel.profiles(values, weight, factors, cycle, memberships, parents)
-                weights = self._weights(cycle, *kernel.moments(found, cycle, parents, recent, self.huber), priors)
+                weights = self._weights(
+                    cycle, *kernel.moments(found, cycle, parents, recent, self.huber), active, priors
+                )
                 kernel.multiply(factors, found, weights, self.least_factor)
                 del found  # or two cycles' profiles would be held at once
             else:
                 ratio = _Ratio.of(values * weight, weight, factors[:, :length], cycle.period)
                 profiles = _profiles(ratio, cycle, priors)
-                weights = self._weights(cycle, *self._moments(ratio, profiles[..., :length], recent), priors)
+                weights = self._weights(cycle, *self._moments(ratio, profiles[..., :length], recent), active, priors)
                 factors = factors * (1 + (weights[:, None] @ profiles)[:, 0]).clamp(min=self.least_factor)
         return factors
 
-    def _weights(self, cycle: Cycle, moments: Tensor, count: Tensor, priors: Priors | None) -> Tensor:
+    def _weights(self, cycle: Cycle, moments: Tensor, count: Tensor, active: Tensor, priors: Priors | None) -> Tensor:
         default = moments.new_zeros(moments.shape[1])
         if cycle.name == "season":
             default[:2] = self.expected * (0.375 if priors else 0.5)
@@ -68,7 +73,7 @@ class Seasons:
         strength = 1 + moments[:, 0, 0] / count.clamp(min=TINY)
         # A longer history can bring in a cycle that the fit never saw.
         prior = priors.of(cycle.name, moments / strength[:, None, None], count, optional=True) if priors else None
-        own = solve(moments, prior, self.borrowed * strength, (self.ridge, 0.0), default)
+        own = solve(moments, prior, self.borrowed * strength * active.square(), (self.ridge, 0.0), default)
         if prior is None:
             return own
         common = solve(0 * moments, prior, self.swamped * strength, (self.ridge, 0.0), default)
@@ -113,7 +118,7 @@ class _Ratio(NamedTuple):
 
 
 def _profiles(ratio: _Ratio, cycle: Cycle, priors: Priors | None) -> Tensor:
-    """`[series, profile, time + step]`. Where a series has not seen a point of the cycle, its parents' stands in."""
+    """`[series, profile, time + step]`. Where a series has not seen a point of the cycle, its like stand in."""
     both = torch.cat([ratio.departure, ratio.trend]).T.contiguous()
     sums = [average(both).T.contiguous().chunk(2) for average in cycle.averages]
     evidence = sums[0][1] / (sums[0][1] + 0.1)
@@ -122,7 +127,7 @@ def _profiles(ratio: _Ratio, cycle: Cycle, priors: Priors | None) -> Tensor:
         slow, fast = priors.guide(own[0]), priors.guide(own[2])
         filled = torch.addcmul(own[0], 1 - evidence, slow)
         parents = [filled[side] for side in priors.parents.T]
-        others = (1 - evidence) * (torch.stack(parents).mean(0) if parents else slow)
+        others = (1 - evidence) * (torch.stack([slow, *parents]).mean(0))
         own = [*(profile + others for profile in own), slow, fast, *parents]
     if cycle.events:
         own = [*map(_outstanding, own[:2]), *own]
