@@ -57,6 +57,13 @@ def test_rounded_crossed_totals_are_found_in_any_order(seed):
     assert list(panel.hierarchy.ids[1:]) == [f"s{k:06}" for k in np.flatnonzero(order < 12)]
 
 
+def test_a_meter_that_equals_two_distant_ones_is_kept_and_reported():
+    values = np.random.default_rng(0).integers(1000, 9000, (20, 60))
+    values[5] = values[0] + values[1]
+    panel = read(by_series(values))
+    assert panel.hierarchy.n_bottom == 20 and noted(panel, "equals the sum of a few other series")
+
+
 def test_a_union_of_some_countries_is_found_across_many_products():
     values = np.random.default_rng(0).poisson(3, (100, 8, 30)).astype(float)
     values[:, 3] = values[:, [0, 2, 5, 7]].sum(1)

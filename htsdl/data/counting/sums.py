@@ -23,15 +23,20 @@ Proposals = Iterator[tuple[int, np.ndarray]]
 # A true series is left out of about one table in 2**_MARGIN.
 _MARGIN = 14
 _MAX_DEPTH = 8
+_LEAST_COVERED = 0.2
 _MAX_FREE, _MAX_SOLVES, _MAX_OWNERS = 400, 12, 20
 
 
-def find_sums(rows: Rows, per: str | None) -> np.ndarray:
-    """`[series]`: whether it is the sum of two or more others of its own hierarchy."""
-    keys, found = rows.keys, np.zeros(len(rows.keys), dtype=bool)
+def find_sums(rows: Rows, per: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """`[series]`: whether it is a total of two or more others of its own hierarchy, and whether it only may be.
+
+    A sum of a few scattered series may well be a meter of its own, so it is only suspected.
+    """
+    keys = rows.keys
+    found, suspected = np.zeros((2, len(keys)), dtype=bool)
     owner = group_keys(keys, [per] if per and per in keys else [])[0]
     if len(rows.dates) < 4 or np.bincount(owner).max() < 3:
-        return found
+        return found, suspected
     sample, place = Sample.of(rows)
     orders = [np.lexsort((place, owner))]
     orders += [] if (np.diff(orders[0]) > 0).all() else [np.argsort(owner, kind="stable")]
@@ -58,13 +63,14 @@ def find_sums(rows: Rows, per: str | None) -> np.ndarray:
             break
     for each in range(min(owner.max() + 1, _MAX_OWNERS)):
         if len(members := np.flatnonzero((owner == each) & ~found)) <= _MAX_FREE:
-            found[members] = _subsets(sample.take(members))
+            found[members], suspected[members] = _subsets(sample.take(members))
     for name in [name for name in keys if name != per and len(keys.columns) > 1]:
         # A union of countries is the sum of its members over all products too.
         codes, count = keys[name].array.codes.astype(np.int64) + 1, len(keys[name].array.categories) + 1
         if 3 < count <= min(_MAX_FREE, len(keys) / 2):
-            found |= _subsets(sample.summed(np.where(found, -1, codes), count))[codes]
-    return found
+            sure, perhaps = _subsets(sample.summed(np.where(found, -1, codes), count))
+            found, suspected = found | sure[codes], suspected | perhaps[codes]
+    return found, suspected & ~found
 
 
 def _copied_edge(sample: Sample, order: np.ndarray, whole: int, parts: np.ndarray) -> list[int]:
@@ -160,9 +166,9 @@ def _screened(
         yield int(wholes[each]), parts[parts != wholes[each]]
 
 
-def _subsets(sample: Sample) -> np.ndarray:
-    """`[series]`: whether it is the sum of any smaller ones, by non-negative least squares."""
-    found = np.zeros(len(sample.size), dtype=bool)
+def _subsets(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    """`[series]`: the sums of any smaller ones, by non-negative least squares, as `find_sums` gives them."""
+    found, covered = np.zeros((2, len(sample.size)), dtype=bool)
     order = np.argsort(sample.size, kind="stable")[np.count_nonzero(sample.size == 0) :]
     gappy = (sample.holes | ~sample.stated)[order]
     # A few series with many holes would leave no date on which all are known.
@@ -171,7 +177,7 @@ def _subsets(sample: Sample) -> np.ndarray:
     table = sample.values[order][:, ~sample.holes[order].any(0)].T
     n_dates, count = table.shape
     if count < 4 or n_dates < 6:
-        return found
+        return found, found
     suspects = np.arange(max(2, count - _MAX_SOLVES), count)
     if n_dates > count + 2:
         unexplained = np.abs(np.diag(np.linalg.qr(table, mode="r"))) / math.sqrt(n_dates)
@@ -188,9 +194,11 @@ def _subsets(sample: Sample) -> np.ndarray:
         parts = order[smaller[weights > 0.5]]
         needed = math.log2(count * math.comb(len(smaller), len(parts))) + _MARGIN
         found[order[suspect]] = len(parts) > 1 and sample.evidence(order[suspect], parts) >= needed
+        covered[parts] |= found[order[suspect]]
     if found.any():
         # Series made by a formula from a few shapes add up in many ways, none of which is a total.
         rest = np.unique(table[:, ~found[order]], axis=1)
         noise = sample.slack(0, np.abs(rest).max()) * math.sqrt(max(rest.shape)) / 2
         found &= np.linalg.matrix_rank(rest, tol=noise) > 0.7 * min(rest.shape)
-    return found
+    sure = covered.sum() >= _LEAST_COVERED * (count - found.sum())
+    return found & sure, found & ~sure

@@ -55,7 +55,12 @@ def without_totals(rows: Rows, totals: str | Sequence[str], notes: Notes, per: s
 
 
 def _without_sums(rows: Rows, per: str | None, notes: Notes) -> Rows:
-    found = find_sums(rows, per)
+    found, suspected = find_sums(rows, per)
+    if suspected.any():
+        notes.warn(
+            f"{show_keys(rows.keys, int(suspected.argmax()))} equals the sum of a few other series, and is kept. If it "
+            "is their total, it counts twice: leave it out by listing its key in data.totals."
+        )
     if not found.any():
         return rows
     sums, keys = np.flatnonzero(found), rows.keys
