@@ -35,19 +35,21 @@ class Regression:
     panel departs from their other dates by `strange` deviations: Christmas is no effect of the 25th.
 
     The level is a mean over `level_days`, and over a year for months and quarters; `steady_sales` steady a slow
-    mover's. A date's weight falls by a factor of e every `memory_years`. For regressors, the variance grows with the
-    mean to the `variance_power`. No category multiplies by less than `least_factor`; what is exactly zero is a closure.
+    mover's. A date's weight falls by a factor of e every `memory_years`, or `rare_years` for categories that come less
+    than weekly. For regressors, the variance grows with the mean to the `variance_power`. No category multiplies by
+    less than `least_factor`; what is exactly zero is a closure.
     """
 
     first_rounds: int = 1
     rounds: int = 2
     common: int = 5
-    minor: float = 0.15
+    minor: float = 0.3
     major: float = 3.0
     strange: float = 3.0
     level_days: int = 56
     steady_sales: float = 3.0
-    memory_years: float = 4.0
+    memory_years: float = 1.5
+    rare_years: float = 3.0
     variance_power: float = 1.25
     least_factor: float = 0.02
     pooling: Pooling = field(default_factory=Pooling)
@@ -105,7 +107,8 @@ class _Block:
         self.settings, self.state, self.terms = settings, state, terms
         self.codes = np.ascontiguousarray(terms.codes[:, : len(state.half)].numpy(force=True), np.int32)
         self.coefficients, self.believed = np.zeros((len(state.values), len(terms.names))), 0.0
-        self.cyclic, self._weights = terms.centred and terms.key != SLOTS, None if terms.centred else state.weights
+        self.cyclic = terms.centred and terms.key != SLOTS
+        self._weights: np.ndarray | None = None
         marked = np.count_nonzero(self.codes) / len(self.codes) / max(len(terms.names), 1)
         self.common = marked / (1 if terms.key == SLOTS else state.history.clock.steps(1)) >= settings.common
 
@@ -115,7 +118,9 @@ class _Block:
         if not self.terms.names:
             return
         if self._weights is None:
-            self._weights = state.weights * self._ordinary() if self.cyclic else state.weights
+            often = old.shape[1] <= 7 * state.history.clock.steps(1) and self.terms.centred
+            longer = state.weights ** np.float32(1 if often else settings.memory_years / settings.rare_years)
+            self._weights = longer * self._ordinary() if self.cyclic else longer
         observed, expected = state.by_category(self.codes, old.shape[1], self._weights)
         expected /= 1 + old
         if self.terms.centred:
