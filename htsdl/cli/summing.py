@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from htsdl.cli.job import Job
@@ -10,11 +11,11 @@ from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.periods import Periods
 
 
-def check_summed(job: Job, panel: Panel, horizon: int) -> None:
-    """Refuse a period that the horizon cannot give, before anything is fitted."""
-    for by in _asked(job):
+def summed_weights(job: Job, panel: Panel, horizon: int) -> list[np.ndarray]:
+    """`[step, period]` for each of `summed`. A period that the horizon cannot give is refused."""
+    if _asked(job):
         panel.check_horizon(horizon)
-        Periods.of(by, panel.calendar.dates(panel.length, horizon), panel)
+    return [Periods.of(by, panel.calendar.dates(panel.length, horizon), panel).ahead for by in _asked(job)]
 
 
 def summed_tables(job: Job, forecast: Forecast) -> dict[str, pd.DataFrame]:

@@ -101,7 +101,7 @@ class PastForecasts:
     deviation: Tensor | None = field(default=None, kw_only=True)
     closed: Tensor | None = field(default=None, kw_only=True)
 
-    def select(self, origins: list[int] | slice = slice(None), rows: slice = slice(None)) -> PastForecasts:
+    def select(self, origins: list[int] | slice = slice(None), rows: slice | np.ndarray = slice(None)) -> PastForecasts:
         """Some of the origins, by position, and some of the series."""
         deviation, closed = (None if part is None else part[origins][:, rows] for part in (self.deviation, self.closed))
         kept = tuple(np.array(self.origins, dtype=int)[origins].tolist())
@@ -148,7 +148,7 @@ class BaseForecast:
             impulse=torch.cat([part._impulse() for part in parts]),
         )
 
-    def select(self, rows: slice) -> BaseForecast:
+    def select(self, rows: slice | np.ndarray) -> BaseForecast:
         past = self.past and self.past.select(rows=rows)
         impulse, closed = (None if part is None else part[rows] for part in (self.impulse, self.closed))
         return BaseForecast(self.mean[rows], self.deviation[rows], self.residuals[rows], past, impulse, closed=closed)

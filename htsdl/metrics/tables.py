@@ -1,6 +1,9 @@
 """Accuracy as tables, by node and by level."""
 
-from collections.abc import Sequence
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from copy import copy
 from typing import Any
 
 import pandas as pd
@@ -67,6 +70,20 @@ class Accuracy:
         if quantiles is not None and len(probabilities) > 1:
             inside = distribution.covered(actual, quantiles.amin(0), quantiles.amax(0))
             self._shares["coverage"] = _by_node(inside).nansum(1), self._count
+
+    @classmethod
+    def joined(
+        cls, hierarchy: Hierarchy, parts: Sequence[Accuracy], join: Callable[[list[Tensor]], Tensor]
+    ) -> Accuracy:
+        """That of all of `hierarchy`, where `join` puts the rows of its `parts` into place."""
+        whole = copy(parts[0])
+        whole.hierarchy, whole._count = hierarchy, join([each._count for each in parts])
+        whole._means = {name: join([each._means[name] for each in parts]) for name in whole._means}
+        whole._shares = {
+            name: (join([each._shares[name][0] for each in parts]), join([each._shares[name][1] for each in parts]))
+            for name in whole._shares
+        }
+        return whole
 
     def by_node(self) -> pd.DataFrame:
         """A row for each node."""

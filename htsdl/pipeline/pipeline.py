@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -13,13 +13,13 @@ from typing import Protocol
 
 import pandas as pd
 
-from htsdl.adapting.defaults import complete, to_forecast
+from htsdl.adapting.defaults import complete
 from htsdl.adapting.protocol import Adapter
 from htsdl.clustering.protocol import Clusterer, Clustering
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.by_span import for_span
-from htsdl.forecasting.protocol import BaseForecast, Forecaster
+from htsdl.forecasting.protocol import Forecaster
 from htsdl.forecasting.validation import Validation
 from htsdl.hierarchy.temporal import spans_of
 from htsdl.intervals.protocol import Intervals
@@ -31,12 +31,16 @@ from htsdl.pipeline.in_sample import InSample, in_sample
 from htsdl.pipeline.overrides import read_overrides, scenario
 from htsdl.pipeline.parts import Description, Learning, Part, build
 from htsdl.pipeline.records import describe, record_objective
+from htsdl.pipeline.sharding.models import Kept, ShardModels
+from htsdl.pipeline.sharding.split import Split
+from htsdl.pipeline.stages import Stages
 from htsdl.pipeline.temporal.models import SpanModels
-from htsdl.reconciliation.protocol import Evidence, Reconciler, Reconciliation, method_of
+from htsdl.reconciliation.protocol import Reconciler, method_of
 from htsdl.runtime.clock import time_limit
 from htsdl.runtime.placement import accelerated
 from htsdl.runtime.ranks import on_every_rank
 from htsdl.runtime.settings import Logger, Recording, Runtime, Trainer
+from htsdl.runtime.tasks import lead, mirrored
 from htsdl.saving import store
 from htsdl.saving.retired import Retired, renew
 from htsdl.saving.retired_panels import as_fitted
@@ -85,6 +89,7 @@ class Pipeline:
     intervals_: Intervals = field(default_factory=Calibrated, init=False)
     panel_: Panel | None = field(default=None, init=False)
     spans_: SpanModels | None = field(default=None, init=False)
+    shards_: ShardModels | None = field(default=None, init=False)
     _forecast: Forecast | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
@@ -104,12 +109,20 @@ class Pipeline:
     def runtime(self) -> Runtime:
         return Runtime(self.seed, self.trainer, self.logger, self.workdir)
 
+    @property
+    def _stages(self) -> Stages:
+        stages = self.clusterer, self.forecaster, self.adapter, self.reconciler, self.validation_, self.intervals_
+        return Stages(self.horizon, *stages, self.runtime)
+
     def fit(self, panel: Panel) -> Pipeline:
         """Fit the four stages in turn."""
-        self.panel_ = self.spans_ = self._forecast = None
-        renew(self)
+        self._forget()
         with open_journal(self.runtime, describe(self)), time_limit(self.trainer):
             return on_every_rank(partial(self._fit, panel), self.trainer)
+
+    def _forget(self) -> None:
+        self.panel_ = self.spans_ = self.shards_ = self._forecast = None
+        renew(self)
 
     def _fit(self, panel: Panel) -> Pipeline:
         with accelerated(self.trainer.device()):
@@ -123,24 +136,36 @@ class Pipeline:
             self._forecast, self.panel_ = self.spans_.fit(placed, runtime), panel
             self.clusterer = self.spans_.models[-1].clusterer
             return self
-        method_of(self.reconciler).check(placed.hierarchy, self.horizon)
-        # A covariate that stops short of the horizon is refused before anything is trained.
-        placed.check_covariates(placed.length + self.horizon)
+        self._check(placed)
         if self.end_to_end is not None:
             stages = self.clusterer, self.forecaster, self.reconciler
             self.adapter, self.reconciler = self.end_to_end.fit(placed, self.horizon, *stages, runtime)
             self.panel_ = panel
             record_objective(placed.hierarchy, self.predict().clustering, runtime)
             return self
-        clustering = self.clusterer.fit(placed, runtime)
-        record_objective(placed.hierarchy, clustering, runtime)
-        means = to_forecast(placed, clustering, self.horizon, self.forecaster, self.adapter, self.validation_)
-        base = self.adapter.fit(means, self.forecaster.fit(means.series, self.horizon, runtime))
-        evidence = Evidence.of(base, placed.values, self.reconciler)
-        reconciliation = self.reconciler.fit(placed.hierarchy, evidence, runtime)
-        self._forecast = self._assemble(placed, clustering, base, evidence, reconciliation)
+        self.shards_ = ShardModels.of(self._stages, placed)
+        with mirrored():
+            clustering = self._fit_clusters(placed)
+            if self.shards_ is None:
+                base = self._stages.base(placed, clustering, learn=True)
+                self._forecast = self._stages.forecast(placed, clustering, base, learn=True)
+            else:
+                self._forecast = self.shards_.forecast(self._stages, placed, learn=True)
         self.panel_ = panel
         return self
+
+    def _check(self, panel: Panel) -> None:
+        method_of(self.reconciler).check(panel.hierarchy, self.horizon)
+        # A covariate that stops short of the horizon is refused before anything is trained.
+        panel.check_covariates(panel.length + self.horizon)
+
+    def _fit_clusters(self, panel: Panel) -> Clustering:
+        if self.shards_ is None:
+            clustering = self.clusterer.fit(panel, self.runtime)
+        else:
+            self.clusterer, clustering = self.shards_.clusters(self._stages, panel)
+        record_objective(panel.hierarchy, clustering, self.runtime)
+        return clustering
 
     def predict(self, panel: Panel | None = None, overrides: object = None, smooth: bool | None = None) -> Forecast:
         """Forecast from the end of the fitted panel, or of a newer one, without refitting.
@@ -169,9 +194,7 @@ class Pipeline:
         if self.spans_ is not None:
             return self.spans_.reconciled(reconciler, panel, self.runtime)
         method_of(reconciler).check(panel.hierarchy, self.horizon)
-        evidence = Evidence.of(forecast.base, panel.values, reconciler)
-        reconciliation = reconciler.fit(panel.hierarchy, evidence, self.runtime)
-        return self._assemble(panel, forecast.clustering, forecast.base, evidence, reconciliation)
+        return replace(self._stages, reconciler=reconciler).forecast(panel, forecast.clustering, forecast.base, True)
 
     def effects(self) -> pd.DataFrame:
         """What each driver does to each node: the keys, `unique_id`, `driver`, `value`, `kind` and `effect`.
@@ -192,32 +215,20 @@ class Pipeline:
         store.save(self, path)
 
     def _predict(self, panel: Panel) -> Forecast:
-        panel = self._placed(panel)
-        _check_alike(panel, self._fitted_panel())
-        panel = as_fitted(panel, self._fitted_panel(), self.intervals_)
+        panel = self._as_fitted(panel)
         if self.spans_ is not None:
             return self.spans_.predict(panel, self.runtime)
+        if self.shards_ is not None:
+            return self.shards_.forecast(self._stages, panel, learn=False)
         with accelerated(self.trainer.available_device()):
             clustering = self.clusterer.assign(panel)
-            means = to_forecast(panel, clustering, self.horizon, self.forecaster, self.adapter, self.validation_)
-            base = self.adapter.adapt(means, self.forecaster.predict(means.series, self.horizon))
-        evidence = Evidence.of(base, panel.values, self.reconciler)
-        return self._assemble(panel, clustering, base, evidence, self.reconciler.prepare(panel.hierarchy, evidence))
+            base = self._stages.base(panel, clustering, learn=False)
+        return self._stages.forecast(panel, clustering, base, learn=False)
 
-    def _assemble(
-        self,
-        panel: Panel,
-        clustering: Clustering,
-        base: BaseForecast,
-        evidence: Evidence,
-        reconciliation: Reconciliation,
-    ) -> Forecast:
-        hierarchy = panel.hierarchy
-        mean, distribution = self.intervals_.predict(
-            hierarchy, reconciliation, base, evidence, panel.nonnegative, self.seed
-        )
-        dates = panel.calendar.dates(panel.length, self.horizon)
-        return Forecast(hierarchy, dates, mean, base, clustering, distribution, panel=panel)
+    def _as_fitted(self, panel: Panel) -> Panel:
+        panel = self._placed(panel)
+        _check_alike(panel, self._fitted_panel())
+        return as_fitted(panel, self._fitted_panel(), self.intervals_)
 
     @property
     def _across(self) -> Reconciler:
@@ -246,6 +257,31 @@ def load(path: str | Path) -> Pipeline:
     # The folder belongs to the run that saved the model, perhaps on another machine.
     pipeline.workdir = None
     return pipeline
+
+
+def by_shard(
+    pipeline: Pipeline, panel: Panel, keep: Callable[[Forecast], Kept], learn: bool
+) -> tuple[Panel, Split, list[Kept]] | None:
+    """As `fit` or `predict`, but with this rank leading, and only what is kept of each shard's forecast.
+
+    The panel comes back in the model's terms. None, with nothing done, where there are no shards.
+    """
+    if learn and pipeline.temporal is None and pipeline.end_to_end is None:
+        pipeline._forget()
+        pipeline.shards_ = ShardModels.of(pipeline._stages, panel)
+    if (shards := pipeline.shards_) is None:
+        return None
+    panel = panel if learn else pipeline._as_fitted(panel)
+    panel.check_horizon(pipeline.horizon)
+    pipeline._check(panel)
+
+    def run() -> tuple[Panel, Split, list[Kept]]:
+        if learn:
+            pipeline._fit_clusters(panel)
+            pipeline.panel_ = panel
+        return panel, *shards.run(pipeline._stages, panel, keep, learn)
+
+    return lead(run, pipeline.trainer)
 
 
 def span_models(pipeline: Pipeline, panel: Panel) -> SpanModels:

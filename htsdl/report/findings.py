@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from htsdl.intervals.sums import Sums
 from htsdl.pipeline.backtest import INTERVAL, Backtest
 from htsdl.pipeline.explaining.alerts import find_alerts
 from htsdl.pipeline.forecast import Forecast
+from htsdl.pipeline.sharding.distributions import Recorded
 from htsdl.pipeline.temporal.forecast import by_span
 from htsdl.reconciliation.protocol import Reconciler
 from htsdl.report.periods import by_period
@@ -81,14 +82,17 @@ class Findings:
         table: pd.DataFrame | None = None,
         reconciler: Reconciler | None = None,
         review: Review | None = None,
+        scores: Scores | None = None,
     ) -> Findings:
         panel, plain = _history(forecast), unpinned or forecast
 
         def windows(span: int) -> list[Window]:
             return [Window.of(by_span(forecast)[span], None if table is None else _rows(table, span))]
 
-        scores = partial(past_scores, plain, panel, reconciler)
-        return cls("forecast", panel, forecast.clustering, forecast, plain, None, windows, scores, review)
+        def scored() -> Scores | None:
+            return scores or past_scores(plain, reconciler)
+
+        return cls("forecast", panel, forecast.clustering, forecast, plain, None, windows, scored, review)
 
     @classmethod
     def of_backtest(cls, result: Backtest) -> Findings:
@@ -133,7 +137,7 @@ class Findings:
         found = list(by_period(forecast, self.panel))
         sums = [forecast.summed(by) for _, by, _ in found]
         arrays = [{"mean": each.mean.numpy(force=True)} for each in sums]
-        if sums and forecast.mean.numel() <= _MOST_SUMMED:
+        if sums and forecast.mean.numel() <= _MOST_SUMMED and not isinstance(forecast.distribution, Recorded):
             # One set of paths serves all the periods.
             weights = np.hstack([each.weights.numpy(force=True) for each in sums])
             known = torch.hstack([each.columns["actual"] for each in sums])

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +22,8 @@ from htsdl.intervals.distribution import Distribution
 from htsdl.metrics.tables import Accuracy
 from htsdl.pipeline.backtest import BASELINE, INTERVAL, OURS
 from htsdl.pipeline.forecast import Forecast
+from htsdl.pipeline.sharding.distributions import ByShard
+from htsdl.pipeline.sharding.split import Split
 from htsdl.pipeline.temporal.forecast import SpanDistribution
 from htsdl.reconciliation.protocol import Evidence, Reconciler
 
@@ -53,20 +57,51 @@ class Scores:
         return self.by_node[name].to_numpy()[self.by_node["method"] == method]
 
 
-def past_scores(forecast: Forecast, panel: Panel, reconciler: Reconciler | None = None) -> Scores | None:
-    """The scores of the forecasts from the latest past origins, beside seasonal naive with normal intervals.
+class PastAccuracy(NamedTuple):
+    """Each method's errors, from which `Scores` follow. Unlike those, they can be joined over shards."""
+
+    methods: dict[str, Accuracy]
+    origins: tuple[int, ...]
+    unseen: bool
+
+    @classmethod
+    def joined(cls, split: Split, parts: Sequence[PastAccuracy]) -> PastAccuracy:
+        methods = {name: [each.methods[name] for each in parts] for name in parts[0].methods}
+        joined = {name: Accuracy.joined(split.hierarchy, own, split.joined) for name, own in methods.items()}
+        return parts[0]._replace(methods=joined)
+
+    def scores(self) -> Scores:
+        by_level = [accuracy.by_level().assign(method=method) for method, accuracy in self.methods.items()]
+        by_node = [accuracy.by_node().assign(method=method) for method, accuracy in self.methods.items()]
+        # Two quantiles are too few for a CRPS.
+        levels, nodes = (pd.concat(each, ignore_index=True).drop(columns="scaled_crps") for each in (by_level, by_node))
+        return Scores(levels, nodes, self.origins, tested=False, unseen=self.unseen)
+
+
+def past_scores(forecast: Forecast, reconciler: Reconciler | None = None) -> Scores | None:
+    found = past_accuracy(forecast, reconciler, forecast.mean.numel())
+    return found and found.scores()
+
+
+def past_accuracy(forecast: Forecast, reconciler: Reconciler | None, cells: int) -> PastAccuracy | None:
+    """That of the forecasts from the latest past origins, beside seasonal naive with normal intervals.
 
     Each is reconciled and given its widths from the errors before its origin. The default forecaster's weights are as
-    they stood there too. Without a `reconciler`, today's reconciliation is used.
+    they stood there too. Without a `reconciler`, today's reconciliation is used. The more `cells` (nodes times steps)
+    the whole job has, the fewer origins are scored.
     None where the forecaster made no such forecasts, or the distribution is known only by its samples.
     """
+    if isinstance(shards := forecast.distribution, ByShard):
+        parts = [found for each in shards.forecasts if (found := past_accuracy(each, reconciler, cells))]
+        unseen = forecast.base.account is not None
+        return PastAccuracy.joined(shards.split, parts)._replace(unseen=unseen) if parts else None
     spread = forecast.distribution.own if isinstance(forecast.distribution, SpanDistribution) else forecast.distribution
-    if not isinstance(spread, Distribution) or spread.base.past is None:
+    if not isinstance(spread, Distribution) or spread.base.past is None or (panel := forecast.panel) is None:
         return None
     if spread is not forecast.distribution:
         reconciler = None
     horizon, values = len(forecast.dates), panel.values
-    count = min(_MOST_ORIGINS, max(1, _MOST_VALUES // forecast.mean.numel()))
+    count = min(_MOST_ORIGINS, max(1, _MOST_VALUES // cells))
     origins = _apart(spread.base.past.origins, panel.length, horizon)[-count:]
     replays = [_replayed(spread, values, origin, reconciler) for origin in origins]
     if not replays:
@@ -79,15 +114,13 @@ def past_scores(forecast: Forecast, panel: Panel, reconciler: Reconciler | None 
     ends = mean.new_tensor([NormalDist().inv_cdf(end) for end in INTERVAL])
     methods = {OURS: (mean, interval), BASELINE: (centres, centres[..., None] + deviations[..., None] * ends)}
 
-    by_level, by_node = [], []
-    for method, (centre, quantiles) in methods.items():
-        given = actual, centre, values, panel.calendar.season, quantiles.movedim(-1, 0), INTERVAL, origins
-        accuracy = Accuracy(panel.hierarchy, *given)
-        by_level.append(accuracy.by_level().assign(method=method))
-        by_node.append(accuracy.by_node().assign(method=method))
-    # Two quantiles are too few for a CRPS.
-    levels, nodes = (pd.concat(each, ignore_index=True).drop(columns="scaled_crps") for each in (by_level, by_node))
-    return Scores(levels, nodes, tuple(origins), tested=False, unseen=spread.base.account is not None)
+    accuracies = {
+        method: Accuracy(
+            panel.hierarchy, actual, centre, values, panel.calendar.season, bounds.movedim(-1, 0), INTERVAL, origins
+        )
+        for method, (centre, bounds) in methods.items()
+    }
+    return PastAccuracy(accuracies, tuple(origins), spread.base.account is not None)
 
 
 def _replayed(

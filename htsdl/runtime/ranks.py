@@ -25,7 +25,7 @@ import torch.distributed as dist
 
 from htsdl.errors import HtsdlError
 from htsdl.runtime.devices import launched
-from htsdl.runtime.failures import first_failure
+from htsdl.runtime.failures import KILLED, first_failure
 from htsdl.runtime.settings import Trainer
 
 Result = TypeVar("Result")
@@ -69,20 +69,26 @@ def from_rank_zero(value: Result) -> Result:
     return box[0]
 
 
-def on_every_rank(function: Callable[[], Result], trainer: Trainer) -> Result:
+def on_every_rank(
+    function: Callable[[], Result], trainer: Trainer, others: Callable[[], Result] | None = None
+) -> Result:
     """Call `function` in each of the trainer's processes, joined in a group, and return this process's result.
 
     Under torchrun or Slurm the processes exist already. Otherwise the others are started with a copy of `function`.
+    Where `others` is given, all ranks but zero call that instead.
     """
-    if in_group() or _alone.get():
+    if _alone.get():
         return function()
+    others = others or function
+    if in_group():
+        return others() if rank() else function()
     if placement := launched():
         own, size, _ = placement
         if (device := trainer.device()).type == "cuda":
             torch.cuda.set_device(device)
         with _group(dist.PrefixStore(f"htsdl/{next(_calls)}", _launcher_store(own, size)), own, size, trainer):
-            return function()
-    return function() if trainer.processes() == 1 else _lead(function, trainer)
+            return others() if own else function()
+    return function() if trainer.processes() == 1 else _lead(function, others, trainer)
 
 
 @cache
@@ -95,12 +101,12 @@ def _launcher_store(own: int, size: int) -> dist.Store:
     return next(dist.rendezvous("env://", own, size))[0]
 
 
-def _lead(function: Callable[[], Result], trainer: Trainer) -> Result:
+def _lead(function: Callable[[], Result], theirs: Callable[[], object], trainer: Trainer) -> Result:
     import cloudpickle
     from joblib.externals.loky import ProcessPoolExecutor
 
     size, payload = trainer.processes(), io.BytesIO()
-    torch.save(function, payload, pickle_module=cloudpickle)
+    torch.save(theirs, payload, pickle_module=cloudpickle)
     threads = max(1, torch.get_num_threads() // size)
     settings = {"OMP_NUM_THREADS": str(threads)}
     if sys.platform == "linux":
@@ -151,10 +157,7 @@ def _raise_failure(others: list[Future[Any]], kind: type[Exception] = Exception)
     for own, other in enumerate(others, 1):
         if other.done() and isinstance(error := other.exception(), kind):
             if isinstance(error, BrokenExecutor):
-                raise HtsdlError(
-                    "Another rank's process was killed, perhaps by the system for want of memory. "
-                    "Lower trainer.devices, or run it again."
-                ) from error
+                raise HtsdlError(KILLED) from error
             raise error if isinstance(error, HtsdlError) else RuntimeError(f"Rank {own} failed: {error}") from error
 
 

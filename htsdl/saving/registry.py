@@ -122,6 +122,7 @@ CLASSES = {
     # pipeline
     "end_to_end": "htsdl.pipeline.end_to_end.EndToEnd",
     "pipeline": "htsdl.pipeline.pipeline.Pipeline",
+    "shard_models": "htsdl.pipeline.sharding.models.ShardModels",
     "span_models": "htsdl.pipeline.temporal.models.SpanModels",
 }
 

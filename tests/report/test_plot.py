@@ -70,7 +70,7 @@ def test_weights_and_changes_match_the_dense_projection(panel, model):
 
 def test_past_scores_equal_a_backtest_where_nothing_is_learned(panel):
     pipeline = htsdl.Pipeline(7, reconciler="bottom_up", **NAIVE)
-    scores = past_scores(pipeline.fit(panel).predict(), panel)
+    scores = past_scores(pipeline.fit(panel).predict())
     first, last = scores.origins[0], scores.origins[-1]
     tested = backtest(pipeline, panel.until(last + 7), len(scores.origins), scores.origins[1] - first)
     assert tested.origins == scores.origins

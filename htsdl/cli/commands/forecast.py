@@ -1,25 +1,32 @@
 """`htsdl forecast`."""
 
 import json
+from functools import partial
 
 from htsdl.cli.commands.predict import READING
 from htsdl.cli.explaining import explaining_tables
 from htsdl.cli.job import Job, Outcome
 from htsdl.cli.reporting import report
+from htsdl.cli.sharding import Made, make
 from htsdl.cli.summary import alerts_line, clusters_by_level, forecast_span, spans_line, what_was_read
-from htsdl.cli.summing import check_summed, summed_tables
+from htsdl.cli.summing import summed_tables
+from htsdl.data.panel import Panel
 from htsdl.pipeline.cluster_tables import members_table
 from htsdl.pipeline.overrides import read_overrides
+from htsdl.pipeline.pipeline import Pipeline
 from htsdl.report.findings import Findings
+from htsdl.runtime.devices import launched
+from htsdl.runtime.ranks import rank
+from htsdl.runtime.tasks import lead
 
 
 def run(job: Job) -> Outcome:
-    pipeline, panel = job.prepare()
-    # Overrides are read first, so that a slip in them costs no fit.
-    pins = job.config["overrides"] and read_overrides(job.config["overrides"], panel, pipeline.horizon)
-    job.check_sheet(panel, pipeline.horizon, pipeline.temporal)
-    check_summed(job, panel, pipeline.horizon)
-    forecast = pipeline.fit(panel).predict(overrides=pins, smooth=job.config["smooth"])
+    # Where there may be shards, only the first of a launcher's ranks reads the data.
+    led = launched() and job.config["data"]["per"] is not None
+    fitted = lead(partial(_fitted, job), job.runtime().trainer) if led else _fitted(job)
+    if fitted is None or rank() > 0:
+        return Outcome()
+    pipeline, panel, (forecast, unpinned, scores) = fitted
     table = forecast.to_frame(job.config["quantiles"])
     tables = summed_tables(job, forecast) | explaining_tables(job, forecast)
     return Outcome(
@@ -27,7 +34,7 @@ def run(job: Job) -> Outcome:
         files={
             "model": pipeline.save,
             f"model/{READING}": lambda path: path.write_text(json.dumps(job.data_options()), "utf-8"),
-            **report(job, lambda: Findings.of_forecast(forecast, pipeline.predict(), table, pipeline.reconciler)),
+            **report(job, lambda: Findings.of_forecast(forecast, unpinned, table, pipeline.reconciler, scores=scores)),
         },
         lines=[
             what_was_read(panel),
@@ -37,3 +44,11 @@ def run(job: Job) -> Outcome:
             *alerts_line(tables["alerts"]),
         ],
     )
+
+
+def _fitted(job: Job) -> tuple[Pipeline, Panel, Made]:
+    pipeline, panel = job.prepare()
+    # Overrides are read first, so that a slip in them costs no fit.
+    pins = job.config["overrides"] and read_overrides(job.config["overrides"], panel, pipeline.horizon)
+    job.check_sheet(panel, pipeline.horizon, pipeline.temporal)
+    return pipeline, panel, make(job, pipeline, panel, pins, learn=True)

@@ -2,6 +2,7 @@
 
 import json
 import logging
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +10,19 @@ from htsdl.cli.explaining import explaining_tables
 from htsdl.cli.job import Job, Outcome
 from htsdl.cli.reporting import report
 from htsdl.cli.reviewing import review, review_lines, review_tables
+from htsdl.cli.sharding import Made, make
 from htsdl.cli.summary import alerts_line, forecast_span, spans_line, what_was_read
-from htsdl.cli.summing import check_summed, summed_tables
+from htsdl.cli.summing import summed_tables
 from htsdl.data.files.database import is_database
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
 from htsdl.pipeline.forecast import check_quantiles
 from htsdl.pipeline.overrides import read_overrides
 from htsdl.pipeline.parts import build
-from htsdl.pipeline.pipeline import load
+from htsdl.pipeline.pipeline import Pipeline, load
 from htsdl.report.findings import Findings
+from htsdl.runtime.devices import launched
+from htsdl.runtime.tasks import lead
 from htsdl.saving import store
 
 log = logging.getLogger(__name__)
@@ -31,13 +35,35 @@ _NOT_INHERITED = ("covariates_path", "end", "limits")
 
 
 def run(job: Job) -> Outcome:
+    """Of a launcher's ranks, only the first opens the model and the data."""
+    made = lead(partial(_predicted, job), build("trainer", job.config["trainer"])) if launched() else _predicted(job)
+    if made is None:
+        return Outcome()
+    model, panel, (forecast, unpinned, scores) = made
+    table, newer = forecast.to_frame(job.config["quantiles"]), job.config["data"]["path"] is not None
+    since = review(job, model, store.locate(job.config["model"]), forecast) if newer else None
+    tables = summed_tables(job, forecast) | explaining_tables(job, forecast) | review_tables(since)
+    return Outcome(
+        tables={"forecast": table, **tables},
+        files=report(job, lambda: Findings.of_forecast(forecast, unpinned, table, model.reconciler, since, scores)),
+        lines=[
+            what_was_read(panel),
+            forecast_span(forecast.dates),
+            *spans_line(forecast),
+            *alerts_line(tables["alerts"]),
+            *review_lines(since),
+        ],
+    )
+
+
+def _predicted(job: Job) -> tuple[Pipeline, Panel, Made]:
     config = job.config
     if config["model"] is None:
         raise HtsdlError("predict needs a saved model. Give model=DIR, the folder that `htsdl forecast` wrote.")
     if config["data"]["path"] is None and (given := list(job.data_options())):
         raise HtsdlError(f"data.{given[0]} describes a table, but none is named. Add data.path=FILE.")
-    quantiles, folder = check_quantiles(config["quantiles"]), store.locate(config["model"])
-    model = load(folder)
+    check_quantiles(config["quantiles"])
+    model = load(folder := store.locate(config["model"]))
     if config["horizon"] not in (None, model.horizon):
         raise HtsdlError(f"The model forecasts {model.horizon} steps, not {config['horizon']}. Fit another for that.")
     model.trainer = build("trainer", config["trainer"])
@@ -52,28 +78,9 @@ def run(job: Job) -> Outcome:
             log.info("Using the model's query (data.query): %s", reading["query"])
         panel = job.read(reading)
     job.check_sheet(panel, model.horizon, model.temporal)
-    check_summed(job, panel, model.horizon)
     pins = config["overrides"] and read_overrides(config["overrides"], panel, model.horizon)
     newer = None if config["data"]["path"] is None else panel
-    forecast = model.predict(newer, pins, config["smooth"])
-    table, since = forecast.to_frame(quantiles), None if newer is None else review(job, model, folder, forecast)
-    tables = summed_tables(job, forecast) | explaining_tables(job, forecast) | review_tables(since)
-
-    def findings() -> Findings:
-        unpinned = forecast if pins is None else model.predict(newer)
-        return Findings.of_forecast(forecast, unpinned, table, model.reconciler, since)
-
-    return Outcome(
-        tables={"forecast": table, **tables},
-        files=report(job, findings),
-        lines=[
-            what_was_read(panel),
-            forecast_span(forecast.dates),
-            *spans_line(forecast),
-            *alerts_line(tables["alerts"]),
-            *review_lines(since),
-        ],
-    )
+    return model, panel, make(job, model, newer, pins, learn=False)
 
 
 def _as_fitted(panel: Panel, folder: Path) -> dict[str, Any]:

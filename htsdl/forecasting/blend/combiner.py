@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ from htsdl.forecasting.blend.rows import adjusted, group_terms, restored, scaled
 from htsdl.forecasting.blend.seasons.profiles import Seasons
 from htsdl.forecasting.moving_averages import decayed_mean
 from htsdl.progress import track
+from htsdl.runtime.tasks import shared
 
 CHUNK_CELLS = 1 << 19
 
@@ -198,16 +199,16 @@ def _every(task: Task) -> Tensor:
     return torch.arange(len(task.values), device=task.values.device)
 
 
-def _chunks(task: Task, order: Tensor) -> Iterable[Tensor]:
+def _chunks(task: Task, order: Tensor) -> list[Tensor]:
     # Short series cost more by their normal equations than by their dates, and every chunk repeats the groups.
     size = max(CHUNK_CELLS // max(task.values.shape[1], 256), 512)
-    return track([rows.sort().values for rows in order.split(size)], "forecasting")
+    return [rows.sort().values for rows in order.split(size)]
 
 
 def _in_chunks(task: Task, order: Tensor, run: Callable[[Tensor], Combined]) -> Combined:
     whole: list[Tensor] = []
-    for rows in _chunks(task, order):
-        found = run(rows)
+    chunks = _chunks(task, order)
+    for found, rows in zip(track(shared(run, chunks), "forecasting", len(chunks)), chunks):
         whole = whole or [part.new_empty(*part.shape[:-2], len(order), part.shape[-1]) for part in found]
         for target, part in zip(whole, found):
             target[..., rows, :] = part

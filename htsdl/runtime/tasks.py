@@ -1,0 +1,123 @@
+"""Independent tasks, dealt to the ranks in turn. The results do not depend on how many ranks there are.
+
+Ranks are either `mirrored`, where all run the same code on the same data, or led: rank zero runs the code, and the
+others hold only the task that it sends them. Tasks and results are pickled, as in all of `torch.distributed`.
+"""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import Context, ContextVar, copy_context
+from functools import partial
+from itertools import islice
+from typing import Any, Literal, TypeVar
+
+import torch.distributed as dist
+
+from htsdl.runtime.ranks import alone, on_every_rank, world_size
+from htsdl.runtime.settings import Trainer
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_role: ContextVar[Literal["mirror"] | Context | None] = ContextVar("role", default=None)
+"""A leader's is the context in which it is one rank of its group."""
+
+
+def mirrored() -> AbstractContextManager[None]:
+    """Within this, every rank of the current group makes the same calls of `shared` and `spread`."""
+    return _as("mirror" if world_size() > 1 else _role.get())
+
+
+def lead(function: Callable[[], Result], trainer: Trainer) -> Result | None:
+    """Call `function` on rank zero alone, while the trainer's other processes wait for its tasks and return None."""
+    if isinstance(_role.get(), Context):
+        return function()
+
+    def leader() -> Result:
+        if world_size() == 1:
+            return function()
+        with _as(copy_context()), alone():
+            result = function()
+        for other in range(1, dist.get_world_size()):
+            _send(None, other)
+        return result
+
+    return on_every_rank(leader, trainer, others=_serve)
+
+
+def shared(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`function` of each item, in order. Mirrored ranks take turns, and exchange only the results."""
+    if _role.get() != "mirror" or (size := world_size()) == 1:
+        yield from map(function, items)
+        return
+    own, waiting = dist.get_rank(), iter(items)
+    while batch := list(islice(waiting, size)):
+        results: list[Any] = [_by_itself(function, batch[own])] if own < len(batch) else []
+        dist.all_gather_object(packed := [b""] * size, _packed(results))
+        for other in range(len(batch)):
+            yield from results if other == own else pickle.loads(packed[other])
+
+
+def spread(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """As `shared`, but ranks that are led take their turns too. They are sent `function` with each item."""
+    if not isinstance(_role.get(), Context):
+        yield from shared(function, items)
+        return
+    waiting = iter(items)
+    while tasks := [partial(_by_itself, function, item) for item in islice(waiting, dist.get_world_size())]:
+        for other, task in enumerate(tasks[1:], 1):
+            _send(task, other)
+        yield from [tasks[0](), *map(_received, range(1, len(tasks)))]
+
+
+def together(function: Callable[[], object]) -> None:
+    """Call `function`. Ranks that this one leads call a copy of it at the same time, as members of one group."""
+    if not isinstance(role := _role.get(), Context):
+        function()
+        return
+    for other in (others := range(1, dist.get_world_size())):
+        _send(partial(_discarding, function), other)
+    role.run(function)
+    for other in others:
+        _received(other)
+
+
+def _serve() -> None:
+    while (task := _received(0)) is not None:
+        _send(task(), 0)
+
+
+def _by_itself(function: Callable[[Item], Result], item: Item) -> Result:
+    with _as(None), alone():
+        return function(item)
+
+
+def _discarding(function: Callable[[], object]) -> None:
+    function()
+
+
+def _packed(value: object) -> bytes:
+    import cloudpickle
+
+    return bytes(cloudpickle.dumps(value))
+
+
+def _send(value: object, to: int) -> None:
+    dist.send_object_list([_packed(value)], to)
+
+
+def _received(source: int) -> Any:
+    dist.recv_object_list(box := [b""], source)
+    return pickle.loads(box[0])
+
+
+@contextmanager
+def _as(role: Literal["mirror"] | Context | None) -> Iterator[None]:
+    token = _role.set(role)
+    try:
+        yield
+    finally:
+        _role.reset(token)

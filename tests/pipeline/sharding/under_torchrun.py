@@ -1,0 +1,49 @@
+"""Several jobs in one launch, since starting the ranks costs more than any of them. The last one fails on rank one."""
+
+import os
+import sys
+from pathlib import Path
+
+import htsdl
+from htsdl.cli.main import main
+from htsdl.forecasting.blend import combiner
+from htsdl.pipeline.sharding import split
+from htsdl.pipeline.stages import Stages
+
+KEYS = ["data.path=ledgers.csv", "data.covariates=[promo]", "horizon=3", "trainer=cpu"]
+OWNERS, FEW = ["data.structure=dept/item", "data.per=shop"], ["clusterer.min_nodes=8", "clusterer.n_clusters=2"]
+JOBS = {
+    "shards": [*KEYS, *OWNERS, *FEW],
+    "newer": ["predict", "model=shards", "data.path=ledgers.csv", "report=false"],
+    "unsplit": [*KEYS, *OWNERS, "clusterer=none", "reconciler=ols", "reconciler.fixed=[s1]", "report=false"],
+    "whole": [*KEYS, "data.structure=shop/dept/item", "clusterer=none", "report=false"],
+}
+
+
+def in_python():
+    panel = htsdl.read("ledgers.csv", "dept/item", "ds", "y", "shop", covariates=["promo"])
+    return htsdl.Pipeline(3, "none", trainer="cpu").fit(panel).predict().to_frame()
+
+
+def shrink(set_to):
+    """Three chunks of rows, which two ranks cannot share evenly."""
+    set_to(combiner, "_chunks", lambda task, order: [rows.sort().values for rows in order.tensor_split(3)])
+
+
+def refuse(*_):
+    raise htsdl.HtsdlError("Only rank one saw this.")
+
+
+if __name__ == "__main__":
+    split.MOST_CELLS, split.LEAST_SERIES, split.LEAST_OWNERS = 1, 1, 3
+    shrink(setattr)
+    own = int(os.environ["RANK"])
+    in_python().to_parquet(f"python{own}.parquet")
+    for out, words in JOBS.items():
+        # A rank that is led needs no data.
+        hidden = ["data.path=absent.csv"] if own and out != "whole" else []
+        if status := main([*words, *hidden, f"out={out}"]):
+            sys.exit(status)
+    if own:
+        Stages.base = refuse
+    Path(f"status{own}").write_text(str(main([*JOBS["shards"], "quantiles=[0.3]", "out=shards"])))
