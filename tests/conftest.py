@@ -1,6 +1,9 @@
 import gc
+import ipaddress
 import os
+import socket
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 # Set before wandb is imported: no network, no error reports, no probing of the machine.
@@ -24,6 +27,32 @@ settings.register_profile(
     "quick", max_examples=25, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def loopback_only():
+    """A test that would look up a host's name, or connect to anything but this machine, fails before it does."""
+
+    def check(host):
+        try:
+            local = host is None or ipaddress.ip_address(host).is_loopback
+        except ValueError:
+            local = host == "localhost"
+        if not local:
+            pytest.fail(f"Tests may reach only loopback, not {host!r}.")
+
+    def looking_up(original):
+        return lambda host, *rest, **named: check(host) or original(host, *rest, **named)
+
+    def connecting(original):
+        return lambda self, to: (check(to[0]) if isinstance(to, tuple) else None) or original(self, to)
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("getaddrinfo", "gethostbyname", "gethostbyname_ex"):
+            patch.setattr(socket, name, looking_up(getattr(socket, name)))
+        for name in ("connect", "connect_ex"):
+            patch.setattr(socket.socket, name, connecting(getattr(socket.socket, name)))
+        yield
 
 
 def pytest_collection_modifyitems(items):

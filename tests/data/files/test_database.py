@@ -28,6 +28,19 @@ def free_port():
         return listener.getsockname()[1]
 
 
+@pytest.fixture(autouse=True)
+def only_our_own_server():
+    """The driver connects from C, past the guard on Python's sockets, so a misread address is stopped ahead of it."""
+
+    def check(dialect, record, arguments, options):
+        if dialect.name != "sqlite" and (options.get("host") != "127.0.0.1" or not options.get("port")):
+            pytest.fail(f"The address was read as {options.get('host')!r}, port {options.get('port')!r}.")
+
+    sqlalchemy.event.listen(sqlalchemy.Engine, "do_connect", check)
+    yield
+    sqlalchemy.event.remove(sqlalchemy.Engine, "do_connect", check)
+
+
 @pytest.fixture(scope="module")
 def postgres(make_sales):
     found = [*sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb")), *filter(None, [shutil.which("initdb")])]
