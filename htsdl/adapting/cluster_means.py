@@ -93,7 +93,7 @@ def cluster_means(
 def nodes_in_clusters(panel: Panel, clustering: Clustering, horizon: int, validation: Validation) -> ClusterMeans:
     """The nodes themselves, which know their memberships."""
     plain = cluster_means(panel, (None,) * len(clustering), horizon, validation=validation)
-    nodes = plain.nodes.clustered_by(tuple(each and each.memberships for each in clustering))
+    nodes = plain.nodes.clustered_by(tuple(None if each is None else each.memberships for each in clustering))
     return replace(plain, series=nodes, nodes=nodes)
 
 

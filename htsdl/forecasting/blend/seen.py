@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 
 from htsdl.data.panel import Covariate
@@ -63,5 +62,6 @@ class Seen:
                 strange = (values - (lowest + highest) / 2).abs() > (highest - lowest) + 1e-9 * abs(highest)
             if len(series := strange.any(1).nonzero()[:, 0]):
                 step = strange[series].byte().argmax(1)
-                found = (each.numpy(force=True) for each in (series, step + history.length, values[series, step]))
-                yield Events("unseen_driver", *map(np.asarray, found), driver=name)  # type: ignore[misc]
+                found = series, step + history.length, values[series, step]
+                rows, columns, sizes = (each.numpy(force=True) for each in found)
+                yield Events("unseen_driver", rows, columns, sizes, driver=name)

@@ -57,7 +57,8 @@ class PublicHolidays:
         elif own:
             names, offset = nearest_holiday(history)
             dates = np.flatnonzero((offset == 0).any(0))
-            factors = [replace(terms, codes=terms.codes[:, dates]).factor(values) for terms, values in own]
+            tables = [(terms, values) for terms, values in own if isinstance(terms, Categories)]
+            factors = [replace(terms, codes=terms.codes[:, dates]).factor(values) for terms, values in tables]
             factor = torch.stack(factors).prod(0)
             for name in np.unique(names[offset == 0].astype(str)):
                 marked = history.by_region(((names == name) & (offset == 0))[:, dates])

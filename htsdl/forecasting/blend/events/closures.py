@@ -120,9 +120,9 @@ def _kinds(history: History) -> Iterator[_Kinds]:
     if not clock.daily:
         return
     if history.holiday_days:
-        names, offset = nearest_holiday(history)
-        known, codes = np.unique(np.where(offset == 0, names, "").astype(str), return_inverse=True)
-        codes = codes.reshape(names.shape) + (known[0] != "")
+        nearest, offset = nearest_holiday(history)
+        known, codes = np.unique(np.where(offset == 0, nearest, "").astype(str), return_inverse=True)
+        codes = codes.reshape(nearest.shape) + (known[0] != "")
         earlier = history.by_region(_earlier(codes, clock.steps(1))).numpy(force=True)
         codes = history.by_region(codes).numpy(force=True)
         # A business that has begun to shut on holidays will also shut on those that have not come round since.

@@ -40,8 +40,8 @@ class Silences:
         lost, ended = np.zeros((n_upper + len(bottom), history.length), bool), np.full(n_upper + len(bottom), -1)
         parts = (uppers, history.family.any_below(seen), slice(n_upper)), (bottom, seen, slice(n_upper, None))
         for values, counted, rows in parts:
-            given = values.cpu(), counted.cpu(), *spans, *limits, lost[rows], ended[rows]
-            launch(_scan, len(values), values.numel() // 8, *given)
+            given = values.cpu(), counted.cpu()
+            launch(_scan, len(values), values.numel() // 8, *given, *spans, *limits, lost[rows], ended[rows])
         down = above.matrix.T
         own, outages = ended[n_upper:], lost[n_upper:]
         if len(dates := np.flatnonzero(lost[:n_upper].any(0))):

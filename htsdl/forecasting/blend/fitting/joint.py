@@ -157,8 +157,8 @@ def _partial_out(
             for place in range(n_slots):
                 sums[place] *= share / (counts[place] + 1e-6)
             for place in range(length):
-                t = np.uintp(order[place])
-                out[i, k, place] = row[t] - sums[np.uintp(slot[t])]
+                date = np.uintp(order[place])
+                out[i, k, place] = row[date] - sums[np.uintp(slot[date])]
 
 
 @njit(**KERNEL)

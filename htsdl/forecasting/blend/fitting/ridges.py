@@ -48,11 +48,11 @@ class Ridges:
         `inflation` `[term]` is how much noisier the panel's estimate is than if all errors were independent.
         """
         if kin is None:
-            return self._significant(*(part.sum(0) for part in equations), prior, 1.0)
+            gram, sums = (part.sum(0) for part in equations)
+            return self._significant(gram, sums, prior, 1.0)
         count = equations.sums.shape[1]
-        solution = self._significant(*(part.sum((0, 1))[None] for part in equations), prior, inflation).expand(
-            count, -1
-        )
+        gram, sums = (part.sum((0, 1))[None] for part in equations)
+        solution = self._significant(gram, sums, prior, inflation).expand(count, -1)
         for labels in kin:
             solution = solution + self._departures(equations.less(solution).grouped(labels), prior)[labels]
         return solution + self._departures(equations.less(solution), prior) if count > 1 else solution

@@ -12,8 +12,6 @@ from htsdl.forecasting.blend.history import History
 from htsdl.forecasting.moving_averages import TINY, recency
 from htsdl.runtime.kernels import INNER, KERNEL, launch
 
-_FAST = KERNEL | {"fastmath": {"reassoc", "contract"}}
-
 
 class State:
     """`values`, `factor` and `level` are `[bottom, time]`. Values have a mean of one; holes have a factor of zero.
@@ -120,7 +118,7 @@ def _level(
         window_ratio(values[i], factor[i], width, steady[i], running, level[i])
 
 
-@njit(**_FAST)
+@njit(**KERNEL, fastmath={"reassoc", "contract"})
 def _errors(
     start: int,
     stop: int,
