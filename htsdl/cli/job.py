@@ -152,7 +152,8 @@ class Job:
 
         suffix = self.config["format"]
         writers: dict[str, Writer] = {
-            f"{name}.{suffix}": partial(write_table, table) for name, table in outcome.tables.items()
+            f"{name}.{suffix}": partial(write_table, table, spelled=name == "forecast")
+            for name, table in outcome.tables.items()
         }
         if suffix == "xlsx" and outcome.tables:
             from htsdl.data.writing.sheets import MOST_ROWS, write_workbook

@@ -8,6 +8,7 @@ from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
+import pandas as pd
 from torch import Tensor
 
 from htsdl.cli.job import Job
@@ -15,7 +16,7 @@ from htsdl.cli.summing import summed_weights
 from htsdl.data.panel import Panel
 from htsdl.intervals.sums import Sums
 from htsdl.pipeline.backtest import INTERVAL
-from htsdl.pipeline.forecast import Forecast, check_quantiles
+from htsdl.pipeline.forecast import Forecast, check_quantiles, forecast_table
 from htsdl.pipeline.pipeline import Pipeline, by_shard
 from htsdl.pipeline.sharding.distributions import Recorded
 from htsdl.pipeline.sharding.joining import Means
@@ -56,6 +57,12 @@ class _Needs:
             Sums(recorded, weights, known).quantiles(self.levels)
         accuracy = past_accuracy(forecast, self.reconciler, self.cells) if self.report else None
         return _Kept(Means.of(forecast).without_past(), recorded.answers, accuracy)
+
+
+def main_table(job: Job, forecast: Forecast) -> pd.DataFrame:
+    if isinstance(forecast.distribution, Recorded) and job.config["format"] != "xlsx":
+        return forecast_table(forecast, job.config["quantiles"], compact=True)
+    return forecast.to_frame(job.config["quantiles"])
 
 
 def make(job: Job, pipeline: Pipeline, panel: Panel | None, pins: object, learn: bool) -> Made:

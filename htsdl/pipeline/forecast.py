@@ -50,15 +50,7 @@ class Forecast:
 
     def to_frame(self, quantiles: Sequence[float] = (0.1, 0.5, 0.9)) -> pd.DataFrame:
         """One row a node and date: the keys, `level`, `unique_id`, `ds`, `mean`, then `q0.1` and so on."""
-        probabilities = check_quantiles(quantiles)
-        hierarchy, horizon = self.hierarchy, len(self.dates)
-        numbers = {"mean": self.mean, **self.columns}
-        if probabilities:
-            numbers.update(zip((f"q{each}" for each in probabilities), self.quantiles(probabilities).unbind(-1)))
-        table = {name: np.repeat(column, horizon) for name, column in node_columns(hierarchy, list(numbers)).items()}
-        table["ds"] = self.dates[np.tile(np.arange(horizon), hierarchy.n_nodes)]
-        table.update({name: column.detach().cpu().numpy().ravel() for name, column in numbers.items()})
-        return pd.DataFrame(table)
+        return forecast_table(self, quantiles)
 
     def summed(self, by: int | str) -> SummedForecast:
         """The forecast of sums over a calendar period, such as `W` or `MS`, or over so many steps from the origin.
@@ -132,6 +124,22 @@ class SummedForecast(Forecast):
     def alerts(self) -> pd.DataFrame:
         """Those of the single steps."""
         return self.steps.alerts()
+
+
+def forecast_table(forecast: Forecast, quantiles: Sequence[float], compact: bool = False) -> pd.DataFrame:
+    """In a `compact` table the text is categorical, which takes a fraction of the memory and the time to write."""
+    probabilities = check_quantiles(quantiles)
+    hierarchy, horizon = forecast.hierarchy, len(forecast.dates)
+    numbers = {"mean": forecast.mean, **forecast.columns}
+    if probabilities:
+        numbers.update(zip((f"q{each}" for each in probabilities), forecast.quantiles(probabilities).unbind(-1)))
+    table = {
+        name: (pd.Categorical.from_codes(*pd.factorize(column)) if compact else column).repeat(horizon)
+        for name, column in node_columns(hierarchy, list(numbers)).items()
+    }
+    table["ds"] = forecast.dates[np.tile(np.arange(horizon), hierarchy.n_nodes)]
+    table.update({name: column.numpy(force=True).flatten() for name, column in numbers.items()})
+    return pd.DataFrame(table, copy=not compact)
 
 
 def check_quantiles(quantiles: Sequence[float]) -> list[float]:

@@ -12,11 +12,11 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import Context, ContextVar, copy_context
 from functools import partial
 from itertools import islice
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar, cast
 
 import torch.distributed as dist
 
-from htsdl.runtime.ranks import alone, on_every_rank, world_size
+from htsdl.runtime.ranks import alone, from_rank_zero, on_every_rank, rank, world_size
 from htsdl.runtime.settings import Trainer
 
 Item = TypeVar("Item")
@@ -49,16 +49,20 @@ def lead(function: Callable[[], Result], trainer: Trainer) -> Result | None:
 
 
 def shared(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """`function` of each item, in order. Mirrored ranks take turns, and exchange only the results."""
+    """`function` of each item, in order. Mirrored ranks take one each, and exchange only the results.
+
+    They all call it on an item that is left over by itself, so that they can share the work within that.
+    """
     if _role.get() != "mirror" or (size := world_size()) == 1:
         yield from map(function, items)
         return
     own, waiting = dist.get_rank(), iter(items)
-    while batch := list(islice(waiting, size)):
-        results: list[Any] = [_by_itself(function, batch[own])] if own < len(batch) else []
+    while len(batch := list(islice(waiting, size))) > 1:
+        results = [_by_itself(function, batch[own])] if own < len(batch) else []
         dist.all_gather_object(packed := [b""] * size, _packed(results))
         for other in range(len(batch)):
             yield from results if other == own else pickle.loads(packed[other])
+    yield from map(function, batch)
 
 
 def spread(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
@@ -71,6 +75,14 @@ def spread(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterato
         for other, task in enumerate(tasks[1:], 1):
             _send(task, other)
         yield from [tasks[0](), *map(_received, range(1, len(tasks)))]
+
+
+def once(function: Callable[[], Result]) -> Result:
+    """What `function` gives on rank zero by itself, on every rank that mirrors it."""
+    if _role.get() != "mirror":
+        return function()
+    packed = from_rank_zero(b"" if rank() else _packed(_by_itself(lambda _: function(), None)))
+    return cast(Result, pickle.loads(packed))
 
 
 def together(function: Callable[[], object]) -> None:

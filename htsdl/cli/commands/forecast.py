@@ -7,7 +7,7 @@ from htsdl.cli.commands.predict import READING
 from htsdl.cli.explaining import explaining_tables
 from htsdl.cli.job import Job, Outcome
 from htsdl.cli.reporting import report
-from htsdl.cli.sharding import Made, make
+from htsdl.cli.sharding import Made, main_table, make
 from htsdl.cli.summary import alerts_line, clusters_by_level, forecast_span, spans_line, what_was_read
 from htsdl.cli.summing import summed_tables
 from htsdl.data.panel import Panel
@@ -27,7 +27,7 @@ def run(job: Job) -> Outcome:
     if fitted is None or rank() > 0:
         return Outcome()
     pipeline, panel, (forecast, unpinned, scores) = fitted
-    table = forecast.to_frame(job.config["quantiles"])
+    table = main_table(job, forecast)
     tables = summed_tables(job, forecast) | explaining_tables(job, forecast)
     return Outcome(
         tables={"forecast": table, "clusters": members_table(panel.hierarchy, forecast.clustering), **tables},

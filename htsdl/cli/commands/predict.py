@@ -10,7 +10,7 @@ from htsdl.cli.explaining import explaining_tables
 from htsdl.cli.job import Job, Outcome
 from htsdl.cli.reporting import report
 from htsdl.cli.reviewing import review, review_lines, review_tables
-from htsdl.cli.sharding import Made, make
+from htsdl.cli.sharding import Made, main_table, make
 from htsdl.cli.summary import alerts_line, forecast_span, spans_line, what_was_read
 from htsdl.cli.summing import summed_tables
 from htsdl.data.files.database import is_database
@@ -40,7 +40,7 @@ def run(job: Job) -> Outcome:
     if made is None:
         return Outcome()
     model, panel, (forecast, unpinned, scores) = made
-    table, newer = forecast.to_frame(job.config["quantiles"]), job.config["data"]["path"] is not None
+    table, newer = main_table(job, forecast), job.config["data"]["path"] is not None
     since = review(job, model, store.locate(job.config["model"]), forecast) if newer else None
     tables = summed_tables(job, forecast) | explaining_tables(job, forecast) | review_tables(since)
     return Outcome(

@@ -16,22 +16,22 @@ import pyarrow.parquet as pq
 from htsdl.data.parsing.table import encode, is_text
 from htsdl.errors import HtsdlError
 
-_CHUNK_ROWS = 2**17
+_CHUNK_ROWS, _GROUP_ROWS = 2**17, 2**19
 
 
-def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+def write_table(frame: pd.DataFrame, path: str | os.PathLike[str], spelled: bool = False) -> None:
     """Write `frame` without its index, in the format that the suffix names. Floats read back bit for bit.
 
     In a CSV, text that a spreadsheet would run as a formula gets a leading apostrophe, which our reader takes off.
     A file with text beyond ASCII starts with a byte-order mark, without which Excel garbles it.
+    With `spelled`, categorical columns go into a Parquet file as plain text.
     """
     path = Path(path)
     if path.suffix not in (".csv", ".parquet"):
         raise HtsdlError(f"Cannot tell the format of {path.name!r}. End its name in .csv or .parquet.")
     table = pa.Table.from_pandas(frame, preserve_index=False)
     if path.suffix == ".parquet":
-        repeating = [each.name for each in table.schema if not pa.types.is_floating(each.type)]
-        pq.write_table(table, path, use_dictionary=repeating)
+        _write_parquet(table, path, spelled)
         return
     header = _cells(pa.array(table.column_names, pa.string()))
     columns = [_prepare(column) for column in table.columns]
@@ -46,6 +46,17 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
                 file.write(pending.popleft().result())
         for lines in pending:
             file.write(lines.result())
+
+
+def _write_parquet(table: pa.Table, path: Path, spelled: bool) -> None:
+    """A group of rows at a time, so that text that is held as codes is never all spelled out at once."""
+    repeating, schema = [each.name for each in table.schema if not pa.types.is_floating(each.type)], table.schema
+    for position, each in enumerate(table.schema):
+        if spelled and pa.types.is_dictionary(each.type):
+            schema = schema.set(position, each.with_type(each.type.value_type))
+    with pq.ParquetWriter(path, schema, use_dictionary=repeating) as writer:
+        for start in range(0, max(len(table), 1), _GROUP_ROWS):
+            writer.write_table(table.slice(start, _GROUP_ROWS).cast(schema))
 
 
 def _prepare(column: pa.ChunkedArray) -> pa.Array:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from functools import partial
+from operator import call
+from typing import Any, NamedTuple, cast
 
 import pandas as pd
 import torch
@@ -23,6 +25,7 @@ from htsdl.forecasting.blend.seen import Seen
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
 from htsdl.forecasting.window import Window
 from htsdl.runtime.settings import Runtime
+from htsdl.runtime.tasks import shared
 
 log = logging.getLogger(__name__)
 
@@ -74,49 +77,58 @@ class Blend:
         return self._forecast(series, horizon, learn=False)
 
     def _forecast(self, series: SeriesBatch, horizon: int, learn: bool) -> BaseForecast:
-        past = self._past(series, horizon, learn)
+        """The validation fits and the final one do not depend on each other, so ranks share them."""
+        folds = self._folds(series.origins(horizon) if learn or self.validation_fits_ else ())
+        passes: list[Callable[[], Any]] = [partial(self._past, series, origins, horizon, learn) for origins in folds]
+        passes.append(partial(self._final, series, horizon, learn))
+        *earlier, (self.fit_, forecast, warnings) = shared(call, passes)
+        for warning in warnings:
+            log.warning(warning)
+        if not earlier:
+            return cast(BaseForecast, forecast)
+        fits, *parts = zip(*earlier)
+        self.validation_fits_ = list(fits) if learn else self.validation_fits_
+        mean, deviation, closed = (torch.cat(each) if len(each) > 1 else each[0] for each in parts)
+        past = PastForecasts(
+            series.origins(horizon), mean, deviation=deviation, closed=closed if closed.any() else None
+        )
+        return cast(BaseForecast, replace(forecast, past=past))
+
+    def _final(self, series: SeriesBatch, horizon: int, learn: bool) -> tuple[Fit, BaseForecast, list[str]]:
+        """The fit, its forecast without the past ones, and what to warn of."""
         length = series.values.shape[1]
         first, given = self._history(series, length, length + horizon, horizon)
-        if self.fit_ is None:
-            self.fit_, learn = _blank_fit(series, given, length), True
-        history, restated, combined = run = self._apply(series, self.fit_, given, first, [length], horizon, learn)
+        fit, learn = self.fit_ or _blank_fit(series, given, length), learn or self.fit_ is None
+        history, restated, combined = run = self._apply(series, fit, given, first, [length], horizon, learn)
         mean, deviation, closed = (each[0] for each in _restored(run, [length], horizon))
         n_upper, kept = history.family.n_upper, combined.fitted.shape[1]
         level, season = (combined.paths[0] / combined.season)[n_upper:], combined.season[n_upper:]
         if series.panel is not None and series.panel.planned is not None:
             mean, deviation, level, season = _with_planned(run, mean, deviation, level, season)
-        unseen = tuple(self.fit_.seen.unseen(given))
-        for events in unseen if series.panel is not None else ():
-            log.warning(describe_unseen(events, given))
+        unseen = tuple(fit.seen.unseen(given))
+        warnings = [describe_unseen(events, given) for events in unseen if series.panel is not None]
         restated = replace(restated, events=restated.events + unseen)
         told = account(history, restated, self.restating.effects, level, season, first)
         errors = (restated.ordinary[:, -kept:] - combined.fitted).mul_(restated.effect[:, : history.length][:, -kept:])
-        return BaseForecast(
+        forecast = BaseForecast(
             mean.nan_to_num(0.0),
             deviation,
             errors,
-            past,
-            combined.impulse,
+            impulse=combined.impulse,
             closed=closed if closed.any() else None,
             account=told if series.panel is not None else None,
         )
+        return fit, forecast, warnings
 
-    def _past(self, series: SeriesBatch, horizon: int, learn: bool) -> PastForecasts | None:
-        """Under `predict`, each origin takes the latest saved fit that ended before it, or else the earliest."""
-        found = []
-        for origins in self._folds(series.origins(horizon) if learn or self.validation_fits_ else ()):
-            first, given = self._history(series, origins[0], origins[-1] + horizon, horizon)
-            if learn:
-                self.validation_fits_.append(_blank_fit(series, given, origins[0]))
-            earlier = [fit for fit in self.validation_fits_ if fit.until <= _moment(series, origins[0])]
-            fit, alone = (earlier or self.validation_fits_[:1])[-1], series.clustered_by(())
-            found.append(_restored(self._apply(alone, fit, given, first, origins, horizon, learn), origins, horizon))
-        if not found:
-            return None
-        mean, deviation, closed = (torch.cat(each) if len(each) > 1 else each[0] for each in zip(*found))
-        return PastForecasts(
-            series.origins(horizon), mean, deviation=deviation, closed=closed if closed.any() else None
-        )
+    def _past(
+        self, series: SeriesBatch, origins: list[int], horizon: int, learn: bool
+    ) -> tuple[Fit, Tensor, Tensor, Tensor]:
+        """Under `predict`, a fold takes the latest saved fit that ended before it, or else the earliest."""
+        first, given = self._history(series, origins[0], origins[-1] + horizon, horizon)
+        fits = [_blank_fit(series, given, origins[0])] if learn else self.validation_fits_
+        fit = ([each for each in fits if each.until <= _moment(series, origins[0])] or fits[:1])[-1]
+        run = self._apply(series.clustered_by(()), fit, given, first, origins, horizon, learn)
+        return fit, *_restored(run, origins, horizon)
 
     def _folds(self, origins: Sequence[int]) -> Iterator[list[int]]:
         left = list(origins)

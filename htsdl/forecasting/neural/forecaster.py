@@ -318,5 +318,6 @@ def _at(network: Network, cutter: WindowCutter, origins: Sequence[int], steps: i
 
     device = accelerator_for(cutter.calendar)
     network.to(device)
+    draws = paths > 1 and bool(cutter.is_count.any())
     with seeded(0):
-        return at_origins(forecast, cutter, origins, steps, cutter.layout.context + 4 * paths)
+        return at_origins(forecast, cutter, origins, steps, cutter.layout.context + 4 * paths, draws)

@@ -9,6 +9,7 @@ from torch import Tensor
 from htsdl.forecasting.neural.windows import WindowCutter, Windows
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
 from htsdl.runtime.placement import accelerator_for
+from htsdl.runtime.tasks import shared
 
 _CHUNK_STEPS = 2**15
 
@@ -26,16 +27,25 @@ def at_origins(
     origins: Sequence[int],
     steps: int,
     cost: int,
+    draws: bool = False,
 ) -> Moments:
-    """Call `forecast(windows, origin index, row)` on every started series, in chunks. A window costs `cost` steps."""
+    """Call `forecast(windows, origin index, row)` on every started series, in chunks. A window costs `cost` steps.
+
+    Ranks share the chunks, unless `forecast` `draws` random numbers, which each chunk takes where the last left off.
+    """
     device = cutter.count.device
     columns = torch.tensor(list(origins), dtype=torch.long, device=device)
     started = (cutter.count[:, columns].T > 0).nonzero()
     result = torch.full((2, len(columns), len(cutter.count), steps), torch.nan, dtype=torch.float64, device=device)
     size = max(1, _CHUNK_STEPS * (1 if accelerator_for(result).type == "cpu" else 16) // cost)
-    for start in range(0, len(started), size):
-        which, rows = started[start : start + size].T
-        result[:, which, rows] = torch.stack(forecast(cutter(rows, columns[which]), which, rows))
+    chunks = [started[start : start + size].T for start in range(0, len(started), size)]
+
+    def run(chunk: Tensor) -> Tensor:
+        which, rows = chunk
+        return torch.stack(forecast(cutter(rows, columns[which]), which, rows))
+
+    for moments, (which, rows) in zip(map(run, chunks) if draws else shared(run, chunks), chunks):
+        result[:, which, rows] = moments
     return Moments(*result)
 
 

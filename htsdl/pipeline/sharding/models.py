@@ -33,7 +33,7 @@ from htsdl.reconciliation.learned import Learned
 from htsdl.reconciliation.protocol import Unlearned
 from htsdl.runtime.placement import accelerated
 from htsdl.runtime.settings import Logger, Runtime
-from htsdl.runtime.tasks import spread
+from htsdl.runtime.tasks import once, spread
 
 log = logging.getLogger(__name__)
 
@@ -72,9 +72,13 @@ class ShardModels:
 
     def clusters(self, stages: Stages, panel: Panel) -> tuple[Clusterer, Clustering]:
         """The clusterer, fitted on the first shard by one rank, and its clusters of that shard."""
-        sample = of_owners(panel, self.split(panel).nodes[0])
-        (found,) = spread(partial(_clustered, stages.clusterer, stages.runtime), [sample])
-        return found
+
+        def fitted() -> tuple[Clusterer, Clustering]:
+            sample = of_owners(panel, self.split(panel).nodes[0])
+            with accelerated(stages.runtime.trainer.device()):
+                return stages.clusterer, stages.clusterer.fit(sample, stages.runtime)
+
+        return once(fitted)
 
     def split(self, panel: Panel) -> Split:
         return Split.of(panel.hierarchy, self.owners, self.shards)
@@ -103,11 +107,6 @@ class ShardModels:
             warnings += done.warnings
         _warn_once(warnings)
         return split, kept
-
-
-def _clustered(clusterer: Clusterer, runtime: Runtime, panel: Panel) -> tuple[Clusterer, Clustering]:
-    with accelerated(runtime.trainer.device()):
-        return clusterer, clusterer.fit(panel, runtime)
 
 
 def _forecast(keep: Callable[[Forecast], Kept], learn: bool, task: tuple[Stages, Panel]) -> _Done[Kept]:

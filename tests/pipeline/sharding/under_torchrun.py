@@ -7,6 +7,7 @@ from pathlib import Path
 import htsdl
 from htsdl.cli.main import main
 from htsdl.forecasting.blend import combiner
+from htsdl.forecasting.neural import held_out
 from htsdl.pipeline.sharding import split
 from htsdl.pipeline.stages import Stages
 
@@ -26,8 +27,9 @@ def in_python():
 
 
 def shrink(set_to):
-    """Three chunks of rows, which two ranks cannot share evenly."""
+    """Several chunks of rows. Two ranks cannot share the combiner's three evenly."""
     set_to(combiner, "_chunks", lambda task, order: [rows.sort().values for rows in order.tensor_split(3)])
+    set_to(held_out, "_CHUNK_STEPS", 500)
 
 
 def refuse(*_):
