@@ -8,6 +8,7 @@ defaults:
   - logger: csv
   - callbacks: null
   - end_to_end: null
+  - preset: fast
   - experiment: null
   - override hydra/hydra_logging: none
   - override hydra/job_logging: none

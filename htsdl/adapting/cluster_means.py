@@ -47,6 +47,11 @@ class ClusterMeans:
         return torch.cat([_mix(link.memberships, values[..., link.rows, :]) for link in self.links], -2)
 
     @property
+    def members(self) -> SeriesBatch:
+        """The `nodes`, knowing their memberships."""
+        return self.nodes.clustered_by(tuple(link.memberships for link in self.links))
+
+    @property
     def clustered(self) -> Tensor:
         """`[node]`: whether each node's level has clusters."""
         flags = torch.tensor([link.memberships is not None for link in self.links], device=self.scale.device)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from htsdl.adapting.cluster_means import ClusterMeans, Link
 from htsdl.forecasting.blend.forecaster import Blend
-from htsdl.forecasting.neural.transfer import with_transfer
-from htsdl.forecasting.protocol import BaseForecast, Forecaster, PastForecasts
+from htsdl.forecasting.neural.transfer import GATE, with_transfer
+from htsdl.forecasting.protocol import BaseForecast, Forecaster
 from htsdl.runtime.settings import Runtime
 
 
@@ -19,10 +19,10 @@ class Finetune:
     First `model`, by default a `Blend`, forecasts every node, and is told their clusters.
     Each node then moves by a share of the gap between
     the forecaster's forecast of its cluster's mean and the average of the members' own forecasts. A level's share is
-    the one that would have done best on the validation origins, times `earned`; a forecaster that does not help there
+    what a `Gate` grants it on the validation origins, times `earned`; a forecaster that does not help there
     gets none. A network also forecasts the members itself, and that is mixed in between the two steps.
 
-    No node moves by more than `furthest` deviations. The validation forecasts are left as `model` made them, since the
+    No node moves by more than `furthest` deviations. The second step leaves the validation forecasts alone, since the
     clusters and the shares have seen their dates.
     """
 
@@ -43,19 +43,24 @@ class Finetune:
     def _adapt(self, means: ClusterMeans, forecast: BaseForecast, learn: bool) -> BaseForecast:
         if means.series is means.nodes:
             return forecast
-        nodes, horizon = (
-            means.nodes.clustered_by(tuple(k.memberships for k in means.links)),
-            forecast.mean.shape[1],
-        )
+        nodes, horizon = means.members, forecast.mean.shape[1]
         self.model = self.model or Blend()
         own = self.model.fit(nodes, horizon, Runtime()) if learn else self.model.predict(nodes, horizon)
-        own, moves = with_transfer(own, forecast, nodes, self.shares_, learn), []
-        for level, link in enumerate(means.links):
-            follower = _Follower(link, means.scale[link.nodes, None], self.furthest)
-            if learn:
-                self.trust_[str(level)] = self.earned * follower.best_share(own, forecast, nodes.values)
-            moves.append(self.trust_[str(level)] * follower.gap(own.mean, own.deviation, forecast.mean))
-        return replace(own, mean=own.mean + torch.cat(moves))
+        own = with_transfer(own, forecast, nodes, self.shares_, learn)
+        followers = [_Follower(link, means.scale[link.nodes, None], self.furthest) for link in means.links]
+
+        def gap(mine: Tensor, theirs: Tensor) -> Tensor:
+            return torch.cat([follower.gap(mine, own.deviation, theirs) for follower in followers])
+
+        if learn:
+            origins = sorted(set(own.past.origins) & set(forecast.past.origins)) if own.past and forecast.past else []
+            pasts = [past.mean.detach() for each in (own, forecast) if (past := each.validated_on(origins).past)]
+            gaps = torch.stack([gap(*each) for each in zip(*pasts)]) if origins else own.mean[None][:0]
+            shares = self.earned * GATE.past_shares(own, origins, gaps, nodes)
+            self.trust_ = {str(level): share for level, share in enumerate(shares.tolist())}
+        trust = own.mean.new_tensor([self.trust_[str(level)] for level in range(len(followers))])
+        move = trust[nodes.level, None] * gap(own.mean, forecast.mean)
+        return replace(own, mean=own.mean + (move if own.closed is None else move.masked_fill(own.closed, 0.0)))
 
 
 @dataclass(frozen=True)
@@ -65,25 +70,6 @@ class _Follower:
     link: Link
     scale: Tensor
     furthest: float
-
-    def best_share(self, own: BaseForecast, given: BaseForecast, values: Tensor) -> float:
-        """The least-squares share of the gaps in the past errors, both in deviations, less its standard error."""
-        if own.past is None or given.past is None:
-            return 0.0
-        rows, found = self.link.nodes, []
-        unit = own.deviation[rows] + 1e-3 * self.scale
-        for origin in sorted(set(own.past.origins) & set(given.past.origins)):
-            mine, theirs = (past.mean[past.origins.index(origin)].detach() for past in (own.past, given.past))
-            actual = PastForecasts((origin,), mine[None, rows]).actuals(values[rows])[0]
-            errors = ((actual - mine[rows]) / unit).clamp(-6, 6)
-            gaps = (self.gap(mine, own.deviation, theirs) / unit).where(errors.isfinite(), 0.0)
-            found.append(torch.stack([(errors * gaps).nansum(), gaps.square().sum()]).detach())
-        if not found:
-            return 0.0
-        explained, energy = torch.stack(found).T
-        share = explained.sum() / (energy.sum() + 1e-12)
-        error = (explained - share * energy).norm() / (energy.sum() + 1e-12)
-        return float((share - error).clamp(0, 1))
 
     def gap(self, own: Tensor, deviation: Tensor, given: Tensor) -> Tensor:
         """`[node, step]`: how far each node's clusters were forecast above their members' average, at its size."""

@@ -11,9 +11,11 @@ from torch import Tensor, nn
 from htsdl.adapting.cluster_means import ClusterMeans
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.neural.held_out import Moments, at_origins, base_forecast
+from htsdl.forecasting.neural.transfer import with_network
 from htsdl.forecasting.neural.windows import N_STATIC, Layout, WindowCutter, Windows
-from htsdl.forecasting.protocol import BaseForecast, PastForecasts
+from htsdl.forecasting.protocol import BaseForecast, Forecaster, PastForecasts
 from htsdl.runtime.seeds import seeded
+from htsdl.runtime.settings import Runtime
 from htsdl.training.weights import load_weights
 
 
@@ -71,19 +73,38 @@ def guides(means: ClusterMeans, forecasts: Tensor, origins: Sequence[int], conte
 
 @dataclass
 class LearnedAdapter:
-    """A trained `MemberNetwork` as a stage. Its earlier forecasts come from weights that never saw their dates."""
+    """A trained `MemberNetwork` as a stage. Its earlier forecasts come from weights that never saw their dates.
+
+    Once it has been judged, each level moves from the `start_` forecaster's forecast by the share that it has earned.
+    """
 
     layout: Layout
     hidden_size: int
     barycenters: bool = False
     weights_: dict[str, Tensor] = field(default_factory=dict, init=False, repr=False)
     held_out_weights_: dict[str, Tensor] = field(default_factory=dict, init=False, repr=False)
+    start_: Forecaster | None = field(default=None, init=False, repr=False)
+    shares_: dict[str, float] = field(default_factory=dict, init=False, repr=False)
 
     def fit(self, means: ClusterMeans, forecast: BaseForecast) -> BaseForecast:
         raise HtsdlError("This adapter is trained only end to end. Keep end_to_end set, or choose adapter=finetune.")
 
-    @torch.no_grad()
+    def judge(self, means: ClusterMeans, forecast: BaseForecast, start: Forecaster) -> None:
+        """Fit `start`, and learn how far to move from it."""
+        own = start.fit(means.members, forecast.mean.shape[1], Runtime())
+        with_network(own, self.alone(means, forecast), means.nodes, self.shares_, learn=True)
+        self.start_ = start
+
     def adapt(self, means: ClusterMeans, forecast: BaseForecast) -> BaseForecast:
+        learned = self.alone(means, forecast)
+        if self.start_ is None:
+            return learned
+        own = self.start_.predict(means.members, forecast.mean.shape[1])
+        return with_network(own, learned, means.nodes, self.shares_, learn=False)
+
+    @torch.no_grad()
+    def alone(self, means: ClusterMeans, forecast: BaseForecast) -> BaseForecast:
+        """The network's own forecast of every node."""
         cutter, length = member_windows(means, self.layout), means.nodes.values.shape[1]
 
         def at(weights: dict[str, Tensor], forecasts: Tensor, origins: Sequence[int]) -> Moments:

@@ -45,7 +45,8 @@ def compose(hydra: Hydra, overrides: Sequence[str], sweep: bool = False) -> dict
     loader = hydra.config_loader
     parsed = OverridesParser.create(loader).parse_overrides(list(overrides))
     for override in parsed:
-        if (group := override.key_or_group) in (*GROUPS, "end_to_end", "experiment", "hydra/launcher", "hydra/sweeper"):
+        group = override.key_or_group
+        if group in (*GROUPS, "preset", "end_to_end", "experiment", "hydra/launcher", "hydra/sweeper"):
             known = loader.get_group_options(group)
             for name in override.sweep_iterator() if override.is_sweep_override() else [override.value()]:
                 check_choice(group, str(getattr(name, "text", name)), known)

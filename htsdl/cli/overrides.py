@@ -57,7 +57,7 @@ def translate(word: str, sweep: bool) -> str:
     if key.startswith("callbacks."):
         key = f"trainer.{key}"
     _check_key(key)
-    if key in (*GROUPS, "end_to_end", "experiment"):
+    if key in (*GROUPS, "preset", "end_to_end", "experiment"):
         if not sweep and ("," in text or text.startswith("[")):
             hint = f", or backtest with compare=[{text.strip('[]')}]" if key == "reconciler" else ""
             raise HtsdlError(f"{word} names several. Add -m to sweep over {text.strip('[]')}{hint}.")
@@ -177,4 +177,12 @@ def _check_key(key: str) -> None:
 def _keys() -> Collection[str]:
     config = yaml.safe_load((resources.files("htsdl.conf") / "config.yaml").read_text("utf-8"))
     plain = [key for key in config if key not in ("defaults", "hydra", *_SECTIONS)]
-    return [*(f"data.{key}" for key in config["data"]), *plain, *GROUPS, "callbacks", "end_to_end", "experiment"]
+    return [
+        *(f"data.{key}" for key in config["data"]),
+        *plain,
+        *GROUPS,
+        "preset",
+        "callbacks",
+        "end_to_end",
+        "experiment",
+    ]

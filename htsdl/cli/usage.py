@@ -24,7 +24,7 @@ KEYS = {
     "overrides": "overrides=FILE        pins, bounds or an edited forecast.xlsx; smooth=true bends earlier dates too",
     "summed": "summed=[W,MS,14]      also write sums by week, month or so many steps, with their own quantiles",
     "explain": "explain=true          also write explanation.csv, with each mean split into its causes",
-    "end_to_end": "end_to_end=crps       train the stages together, with forecaster=deepar or lstnet",
+    "preset": "preset=best           let networks correct the default; end_to_end=crps trains the stages together",
     "windows": "windows=N stride=N    test windows (3), and steps between their origins (the horizon)",
     "compare": "compare=[ols,none]    more reconcilers to score on the same base forecasts",
     "labels": "labels=COLUMN         known labels, against which the clusters are scored",
@@ -42,7 +42,7 @@ class Command:
     keys: tuple[str, ...]
 
 
-_FITTING = ("data", "horizon", "quantiles", "temporal", "seed", "workdir", "end_to_end", *GROUPS)
+_FITTING = ("data", "horizon", "quantiles", "temporal", "seed", "workdir", "preset", "end_to_end", *GROUPS)
 _WRITING = ("out", "format")
 
 COMMANDS = {

@@ -8,23 +8,25 @@ import torch
 from torch import Tensor
 
 from htsdl.adapting.cluster_means import cluster_means
+from htsdl.adapting.defaults import complete
 from htsdl.adapting.member_network import LearnedAdapter
 from htsdl.clustering.levelwise import Levelwise
 from htsdl.clustering.protocol import Clusterer
 from htsdl.clustering.unclustered import Unclustered
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
+from htsdl.forecasting.blend.forecaster import Blend
 from htsdl.forecasting.neural.forecaster import NeuralForecaster
 from htsdl.forecasting.protocol import Forecaster
 from htsdl.options import check_choice, check_count, check_number
 from htsdl.pipeline.chain import Chain, Origins
-from htsdl.reconciliation.learned import Learned
+from htsdl.reconciliation.learned import Learned, LearnedMinT
 from htsdl.reconciliation.protocol import Reconciler, method_of
 from htsdl.runtime.ranks import in_group, world_size
 from htsdl.runtime.seeds import seeded
 from htsdl.runtime.settings import Runtime
 from htsdl.training.train import Schedule, train
-from htsdl.training.weights import weights_of
+from htsdl.training.weights import Weights, weights_of
 
 _LOSSES = ("crps", "squared_error")
 _VALIDATION_ORIGINS = 8
@@ -82,9 +84,7 @@ class EndToEnd:
             latest = Origins(chain.panel, torch.arange(first, panel.length - horizon + 1))
             schedule = replace(schedule, steps=min(self.steps, max(25, history.best_step // 3)), time_share=1.0)
             train(chain, latest, None, runtime, schedule, "end_to_end_refit", *module)
-        adapter, learned = self.hand_over(chain, panel, clusterer, forecaster, reconciler)
-        forecaster.held_out_weights_, adapter.held_out_weights_ = unseen
-        return adapter, learned
+        return self.hand_over(chain, panel, clusterer, forecaster, reconciler, unseen)
 
     def chain(
         self, panel: Panel, horizon: int, clusterer: Clusterer, forecaster: Forecaster, runtime: Runtime
@@ -138,17 +138,30 @@ class EndToEnd:
         )
 
     def hand_over(
-        self, chain: Chain, panel: Panel, clusterer: Clusterer, forecaster: NeuralForecaster, reconciler: Reconciler
+        self,
+        chain: Chain,
+        panel: Panel,
+        clusterer: Clusterer,
+        forecaster: NeuralForecaster,
+        reconciler: Reconciler,
+        unseen: tuple[Weights, Weights] | None = None,
     ) -> tuple[LearnedAdapter, Learned]:
-        """Write the chain's weights into `clusterer` and `forecaster`, and return its adapter and reconciler."""
+        """Write the chain's weights into `clusterer` and `forecaster`, and return its adapter and reconciler.
+
+        Both start from the default's, and move by what the chain has earned on the held-out dates. If it has since
+        trained on those, the network's and the adapter's `unseen` weights are judged.
+        """
         adapter = LearnedAdapter(chain.layout, self.hidden_size)
-        forecaster.weights_ = forecaster.held_out_weights_ = weights_of(chain.network)
-        adapter.weights_ = adapter.held_out_weights_ = weights_of(chain.adapter)
+        forecaster.weights_, adapter.weights_ = final = weights_of(chain.network), weights_of(chain.adapter)
+        forecaster.held_out_weights_, adapter.held_out_weights_ = unseen or final
         if isinstance(clusterer, Levelwise):
             chain.clusters.write_to(clusterer, torch.device("cpu"))
-        method = method_of(reconciler)
-        learned = Learned(nonnegative=method.nonnegative, fixed=method.fixed)
-        learned.adopt(panel.hierarchy, chain.level_weights, torch.zeros(panel.hierarchy.n_nodes))
+        means, start = cluster_means(panel, clusterer.assign(panel), chain.horizon), Blend()
+        complete(clusterer, start)
+        adapter.judge(means, forecaster.predict(means.series, chain.horizon), start)
+        method, share = method_of(reconciler), sum(adapter.shares_.values()) / len(adapter.shares_)
+        learned = LearnedMinT(nonnegative=method.nonnegative, fixed=method.fixed)
+        learned.adopt(panel.hierarchy, share * chain.level_weights, torch.zeros(panel.hierarchy.n_nodes))
         return adapter, learned
 
 

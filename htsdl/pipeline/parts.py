@@ -34,14 +34,18 @@ class _Loader(yaml.SafeLoader):
 _Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"^[-+]?\d+\.?\d*[eE][-+]?\d+$"), "-+0123456789")
 
 
+class _Unnamed(str):
+    """The default of a stage that the user left out, which is equal to its name and yet gives way to a preset."""
+
+
 class Part(Generic[Stage]):
     """A dataclass field that takes a stage, or a name or mapping that stands for one, and holds the stage.
 
-    Its name is its group's. Anything that is no `kind` is refused.
+    Its name is its group's. Anything that is no `kind` is refused. Left out, it is that of the holder's `preset`.
     """
 
     def __init__(self, kind: type | tuple[type, ...], default: str | None) -> None:
-        self.kind, self.default = kind, default
+        self.kind, self.default = kind, default and _Unnamed(default)
 
     def __set_name__(self, owner: type, group: str) -> None:
         self.group = group
@@ -56,6 +60,8 @@ class Part(Generic[Stage]):
         return self.default if holder is None else vars(holder)[self.group]
 
     def __set__(self, holder: object, part: Stage | Description) -> None:
+        if isinstance(part, _Unnamed):
+            part = _preset(getattr(holder, "preset", "fast")).get(self.group, str(part))
         stage = build(self.group, part) if isinstance(part, str | Mapping) else part
         if isinstance(stage, type) or not isinstance(stage, self.kind):
             raise HtsdlError(
@@ -113,6 +119,13 @@ def config_name(group: str, part: Mapping[str, Any]) -> str:
     alike = [name for name in names(group) if _config(group, name).get("_target_") == part["_target_"]]
     distance = {name: sum(part.get(key) != value for key, value in _config(group, name).items()) for name in alike}
     return min(distance, key=distance.__getitem__, default=part["_target_"].rpartition(".")[2])
+
+
+def _preset(name: str) -> dict[str, str]:
+    """The stages that a preset names, by group."""
+    check_choice("preset", name, names("preset"))
+    own = yaml.safe_load((resources.files("htsdl.conf") / "preset" / f"{name}.yaml").read_text("utf-8"))
+    return {key.removeprefix("override /"): stage for each in own.get("defaults", ()) for key, stage in each.items()}
 
 
 @cache

@@ -24,12 +24,12 @@ from htsdl.forecasting.validation import Validation
 from htsdl.hierarchy.temporal import spans_of
 from htsdl.intervals.protocol import Intervals
 from htsdl.intervals.stage import Calibrated
-from htsdl.options import check_count
+from htsdl.options import check_choice, check_count
 from htsdl.pipeline.explaining.effects import effects_table
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.in_sample import InSample, in_sample
 from htsdl.pipeline.overrides import read_overrides, scenario
-from htsdl.pipeline.parts import Description, Learning, Part, build
+from htsdl.pipeline.parts import Description, Learning, Part, build, names
 from htsdl.pipeline.records import describe, record_objective
 from htsdl.pipeline.sharding.models import Kept, ShardModels
 from htsdl.pipeline.sharding.split import Split
@@ -71,10 +71,11 @@ class Pipeline:
     of that name and options, such as `{"name": "deepar", "context": 28}`.
 
     `workdir` is a folder for a network's checkpoints and logs. `end_to_end` (`crps` or `squared_error`) trains
-    the stages together.
+    the stages together. The `preset`, `fast` or `best`, chooses the stages that are not named.
     """
 
     horizon: int
+    preset: str = field(default="fast", kw_only=True)
     clusterer: Part[Clusterer] = Part(_STAGE, "anchored")
     forecaster: Part[Forecaster] = Part(_STAGE, "blend")
     adapter: Part[Adapter] = Part(_STAGE, "finetune")
@@ -95,6 +96,7 @@ class Pipeline:
     def __post_init__(self) -> None:
         check_count("horizon", self.horizon, 1)
         check_count("seed", self.seed, 0)
+        check_choice("preset", self.preset, names("preset"))
         self.horizon, self.seed = int(self.horizon), int(self.seed)
         if self.temporal is not None:
             spans = spans_of(self.temporal)

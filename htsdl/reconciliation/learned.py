@@ -13,6 +13,7 @@ from htsdl.reconciliation.layer import ReconciliationLayer
 from htsdl.reconciliation.linalg.covariance import Covariance, completed
 from htsdl.reconciliation.minimum_trace import VarianceWLS
 from htsdl.reconciliation.protocol import Evidence, Reconciliation
+from htsdl.reconciliation.robust import RobustMinT
 from htsdl.runtime.settings import Runtime
 
 _TRAINING_VALUES = 2**22
@@ -60,11 +61,14 @@ class Learned(VarianceWLS):
         return super().prepare(hierarchy, evidence)
 
     def covariance(self, hierarchy: Hierarchy, evidence: Evidence) -> Covariance:
-        variance = super().covariance(hierarchy, evidence).diagonal
+        start = super().covariance(hierarchy, evidence)
         shift = np.array([self.levels_.get(level.name, 0.0) for level in hierarchy.levels])[hierarchy.level_of]
         if self.nodes_ is not None:
             shift += np.append(self.nodes_, 0.0)[pd.Index(self.ids_).get_indexer(hierarchy.ids)]
-        return Covariance(variance * variance.new_tensor(shift).exp())
+        factor = start.diagonal.new_tensor(shift).exp()
+        return Covariance(
+            start.diagonal * factor, None if start.factor is None else start.factor * factor.sqrt()[:, None]
+        )
 
     def _validation_errors(self, evidence: Evidence) -> Tensor:
         """`[node, column]`, the latest last."""
@@ -105,3 +109,10 @@ class Learned(VarianceWLS):
 
         optimiser.step(objective)
         return levels.detach(), (nodes * unit).detach()
+
+
+@dataclass
+class LearnedMinT(Learned, RobustMinT):
+    """The factors applied to the default reconciler's covariance, as end-to-end training hands them over."""
+
+    window: int | None = RobustMinT.window

@@ -67,7 +67,9 @@ def test_a_module_learns_logs_and_comes_back_from_its_checkpoint_as_a_pipeline(k
         torch.testing.assert_close(forecast.clustering[2].memberships, predicted[2])
         assert predicted[2].argmax(1).view(3, 4).tolist() in ([[0, 0, 1, 1]] * 3, [[1, 1, 0, 0]] * 3)
     elif kind is EndToEndModule:
-        torch.testing.assert_close(forecast.base.mean, predicted["base_mean"][0], rtol=1e-5, atol=0)
+        model.adapter.shares_, shares = dict.fromkeys("012", 1.0), model.adapter.shares_
+        whole, model.adapter.shares_ = model.predict(panel), shares
+        torch.testing.assert_close(whole.base.mean, predicted["base_mean"][0], rtol=1e-5, atol=0)
     else:
         assert predicted["mean"].shape == (1 + sum(each.memberships.shape[1] for each in forecast.clustering[1:]), 3)
         assert torch.equal(model.forecaster.weights_["linear.weight"], loaded.network.linear.weight)

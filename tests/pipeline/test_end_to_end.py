@@ -7,8 +7,10 @@ import torch
 from scipy import integrate, stats
 
 import htsdl
+from htsdl.adapting.cluster_means import cluster_means
 from htsdl.clustering.multilevel import Multilevel
 from htsdl.errors import HtsdlError
+from htsdl.forecasting.gate import Gate
 from htsdl.forecasting.neural.deepar import DeepAR
 from htsdl.forecasting.neural.lstnet import LSTNet
 from htsdl.pipeline import end_to_end
@@ -77,7 +79,8 @@ def test_an_example_is_coherent_and_sees_nothing_after_its_origin():
     torch.testing.assert_close(panel.hierarchy.aggregate(result.mean[4:]), result.mean, rtol=1e-9, atol=1e-9)
 
 
-def test_training_lowers_held_out_loss_and_the_model_saves_and_predicts(tmp_path):
+def test_training_lowers_held_out_loss_and_the_model_saves_and_predicts(tmp_path, monkeypatch):
+    monkeypatch.setattr(Gate, "shares", lambda self, explained, energy: torch.full_like(energy[0], 0.5))
     model = pipeline(25).fit(sales())
     (_, first), *_, (_, last) = model.end_to_end.validation_
     assert last < 0.7 * first
@@ -91,11 +94,20 @@ def test_training_lowers_held_out_loss_and_the_model_saves_and_predicts(tmp_path
     assert (newer.mean - sales("vwxyz").values[:, 77:])[4:].abs().mean() < 3
 
 
+def test_a_chain_that_has_earned_nothing_leaves_the_default():
+    model = pipeline(1).fit(sales())
+    assert not any(model.adapter.shares_.values())
+    default = htsdl.Pipeline(3, clusterer=stages()["clusterer"]).fit(sales())
+    torch.testing.assert_close(model.predict().mean, default.predict().mean, rtol=5e-3, atol=0)
+
+
 def test_the_stages_repeat_the_trained_network_and_a_second_run_resumes(tmp_path, monkeypatch):
     panel, trained, loss = sales(untidy=True), [], Chain.loss
     monkeypatch.setattr(Chain, "loss", lambda self, origins: trained.append(self) or loss(self, origins))
     model = pipeline(4, workdir=str(tmp_path)).fit(panel)
-    torch.testing.assert_close(model.predict().base.mean, trained[-1]([80])[0].base_mean, rtol=1e-5, atol=1e-5)
+    means = cluster_means(panel, model.predict().clustering, 3)
+    alone = model.adapter.alone(means, model.forecaster.predict(means.series, 3))
+    torch.testing.assert_close(alone.mean, trained[-1]([80])[0].base_mean, rtol=1e-5, atol=1e-5)
     trained.clear()
     again = pipeline(4, workdir=str(tmp_path)).fit(panel)
     assert not trained

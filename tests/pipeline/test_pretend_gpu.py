@@ -65,10 +65,11 @@ def test_the_default_job_asks_little_of_a_gpu_and_gives_the_cpus_result():
         {"forecaster": {"name": "deepar", **NETWORK}, "clusterer": {"name": "two_level", **SMALL}},
         {"forecaster": {"name": "lstnet", **NETWORK}, "clusterer": "none", "reconciler": "learned"},
         {"clusterer": {"name": "differentiable", **SMALL}, "reconciler": "kalman"},
+        {"forecaster": "boosted", "adapter": "finetune"},
         {"clusterer": {"name": "dtcr", "hidden": [2], **SMALL}},
         {"forecaster": {"name": "deepar", **NETWORK}, "end_to_end": "crps"},
     ],
-    ids=["deepar", "lstnet", "differentiable", "dtcr", "end_to_end"],
+    ids=["deepar", "lstnet", "differentiable", "best", "dtcr", "end_to_end"],
 )
 def test_networks_train_on_the_gpu_and_their_model_forecasts_without_one(panel, parts, tmp_path):
     parts = {"forecaster": "naive", "adapter": "mix", "clusterer": {"name": "multilevel", **SMALL}} | parts

@@ -26,6 +26,7 @@ LAYERS = [
     "adapting",
     "reconciliation",
     "intervals",
+    "boosting",
     "saving",
     "pipeline",
     "lightning",

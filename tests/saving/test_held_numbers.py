@@ -16,7 +16,7 @@ from htsdl.clustering.solvers import transport
 from htsdl.saving import registry, store
 from htsdl.saving.format1 import migration
 
-FOLDERS = ("clustering", "forecasting", "adapting", "reconciliation", "statespace", "pipeline")
+FOLDERS = ("clustering", "forecasting", "adapting", "boosting", "reconciliation", "statespace", "pipeline")
 # Facts, indices, codes, shapes, a rounding and a limit on the input.
 NOT_TUNED = re.compile(
     r"YEAR|_FAST|_MEDIUM|_SLOW|_SLOPE|NORMAL_DECILE|N_STATIC|.*LANES|BOTTOM_UP|TOP_DOWN|RECONCILED|_ONE_DEVIATION|_GRID|LEAST_HISTORY"
@@ -24,6 +24,7 @@ NOT_TUNED = re.compile(
 FEW, SMALL = {"min_nodes": 3, "n_clusters": 2}, {"hidden_size": 4, "context": 4}
 CASES = {
     "default": {"clusterer": {"name": "anchored", **FEW}, "adapter": "finetune"},
+    "best": {"preset": "best", "adapter": "finetune"},
     "ets": {"clusterer": {"name": "multilevel", "transport": "sinkhorn", **FEW}, "forecaster": "ets"},
     "dlm": {"clusterer": {"name": "dtcr", "hidden": [3, 3], **FEW}, "forecaster": "dlm", "reconciler": "kalman"},
     "deepar": {"forecaster": {"name": "deepar", **SMALL}, "reconciler": "mint_shrink"},

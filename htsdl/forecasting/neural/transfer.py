@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from htsdl.forecasting.gate import Gate
 from htsdl.forecasting.protocol import BaseForecast, SeriesBatch
 
-# An even mix counts as this many held-out forecasts.
-_PRIOR = 30
+GATE = Gate(doubt=1.5, pooled=0.0)
+"""For forecasters that do not start from the default, whose mistakes are larger."""
 
 
 @dataclass(frozen=True)
@@ -21,30 +22,33 @@ class Transferable(BaseForecast):
 def with_transfer(
     own: BaseForecast, forecast: BaseForecast, members: SeriesBatch, shares: dict[str, float], learn: bool
 ) -> BaseForecast:
-    """The members' `own` forecasts, mixed with those of the model behind `forecast` if it offers any.
-
-    With `learn`, each level's share of the latter goes into `shares`: the one with the least held-out absolute error.
-    """
+    """The members' `own` forecasts, mixed with those of the model behind `forecast` if it offers any."""
     if not isinstance(forecast, Transferable) or not forecast.members or not (other := forecast.members(members)):
         return own
+    return with_network(own, other, members, shares, learn)
+
+
+def with_network(
+    own: BaseForecast, other: BaseForecast, nodes: SeriesBatch, shares: dict[str, float], learn: bool
+) -> BaseForecast:
+    """The `own` forecasts, moved toward a network's by each level's share. What is closed stays so.
+
+    With `learn`, the `shares` are set to what the network has earned from the origins that it never trained on.
+    """
     origins = sorted(set(own.past.origins) & set(other.past.origins)) if own.past and other.past else []
-    own, other = own.validated_on(origins), other.validated_on(origins)
-    share = torch.empty_like(own.mean[:, :1])
-    for level in members.level.unique().tolist():
-        rows = members.level == level
-        if learn and own.past and other.past:
-            actual, grid = own.past.actuals(members.values[rows]), torch.linspace(0, 1, 11).to(share)
-            unit = (own.deviation + other.deviation)[rows]
-            errors = (actual - own.past.mean[:, rows].lerp(other.past.mean[:, rows], grid[:, None, None, None])) / unit
-            count = int(errors[0].isfinite().sum()) / actual.shape[2]
-            best = float(grid[errors.nan_to_num(0.0, 0.0, 0.0).abs().sum((1, 2, 3)).argmin()])
-            shares[str(level)] = (count * best + _PRIOR * 0.5) / (count + _PRIOR)
-        share[rows] = shares.get(str(level), 0.5)
-    length = min(own.residuals.shape[1], other.residuals.shape[1])
-    first, second = (each.residuals[:, each.residuals.shape[1] - length :] for each in (own, other))
-    past = own.past and other.past and replace(own.past, mean=own.past.mean.lerp(other.past.mean, share))
-    mean = own.mean.lerp(other.mean, share)
+    mine, theirs = (each.validated_on(origins).past for each in (own, other))
+    gaps = own.mean[None][:0] if mine is None or theirs is None else theirs.mean - mine.mean
+    if mine is not None and mine.closed is not None:
+        gaps = gaps.masked_fill(mine.closed, 0.0)
+    if learn:
+        shares |= {str(k): share for k, share in enumerate(GATE.past_shares(own, origins, gaps, nodes).tolist())}
+    share = own.mean.new_tensor([shares.get(str(k), 0.0) for k in range(int(nodes.level.max()) + 1)])[nodes.level, None]
+    mean, past = own.mean.lerp(other.mean, share), own.past
     mean = mean if own.closed is None else mean.masked_fill(own.closed, 0.0)
+    if past is not None and origins:
+        places = torch.tensor([past.origins.index(origin) for origin in origins], device=mean.device)
+        past = replace(past, mean=past.mean.index_add(0, places, share * gaps.nan_to_num(0.0)))
     if told := own.account:
-        told = replace(told, parts=told.parts | {"network": (mean - own.mean)[-len(told.size) :].detach()})
-    return replace(own, mean=mean, residuals=first.lerp(second, share), past=past, account=told)
+        part = told.parts.get("network", 0.0) + (mean - own.mean)[-len(told.size) :].detach()
+        told = replace(told, parts=told.parts | {"network": part})
+    return replace(own, mean=mean, past=past, account=told)

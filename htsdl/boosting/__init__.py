@@ -1,0 +1,1 @@
+"""The default forecaster, and a network that learns what it misses."""
