@@ -1,5 +1,6 @@
 """What has been released keeps working: saved models, import paths and `_target_`s."""
 
+import inspect
 import json
 import runpy
 from pathlib import Path
@@ -25,9 +26,20 @@ def test_a_recorded_model_gives_its_forecast(folder):
     pd.testing.assert_frame_equal(forecast(folder), expected, rtol=1e-4, check_dtype=False)
 
 
-def test_every_documented_path_and_released_target_resolves():
-    for path in (MODELS.parent / "released_paths.txt").read_text().split():
-        assert resolve_name(path) is not None
+def test_every_released_name_resolves_and_takes_the_calls_that_it_took():
+    """A line is a path, with a callable's arguments in order: `=` marks a default, and keywords follow `*`."""
+    for line in (MODELS.parent / "released_paths.txt").read_text().split():
+        path, called, arguments = line.removesuffix(")").partition("(")
+        found = resolve_name(path)
+        if not called:
+            continue
+        signature, released = inspect.signature(found), [each for each in arguments.split(",") if each]
+        instance = [None] * (next(iter(signature.parameters), None) == "self")
+        names = [each.rstrip("=") for each in released]
+        ordered = names[: names.index("*")] if "*" in names else names
+        assert list(signature.bind_partial(*instance, *ordered).arguments)[len(instance) :] == ordered, line
+        assert set(names) - {"*"} <= set(signature.parameters), line
+        signature.bind(*instance, **{each: None for each in released if each[-1] not in "=*"})
 
 
 @pytest.mark.parametrize("name", ["format-1-weekly", "format-1-temporal"])
