@@ -51,6 +51,7 @@ residuals: null
 
 # predict
 model: null
+imports: []  # modules that register stages of your own, such as [my_stages]
 
 # set by an experiment
 study: null

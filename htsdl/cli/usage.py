@@ -17,6 +17,7 @@ KEYS = {
         "data.holidays=DE      a country, a subdivision such as DE-BY, or a column of such codes"
     ),
     "model": "model=DIR             a model that `htsdl forecast` saved",
+    "imports": "imports=[my_stages]   modules to import first, for a model with stages of your own",
     "base": "base=FILE             forecasts for every node: key columns or unique_id, a date, a column a model",
     "residuals": "residuals=FILE        their past errors, or y beside fitted values; data.path is the history",
     "horizon": "horizon=N             steps to forecast (one season)",
@@ -69,7 +70,19 @@ COMMANDS = {
     "predict": Command(
         "Forecast from a saved model, without refitting, and review the previous forecast",
         "model=runs/sales/model data.path=newer.csv out=runs/newer",
-        ("model", "data", "quantiles", "overrides", "smooth", "summed", "explain", "trainer", "report", *_WRITING),
+        (
+            "model",
+            "imports",
+            "data",
+            "quantiles",
+            "overrides",
+            "smooth",
+            "summed",
+            "explain",
+            "trainer",
+            "report",
+            *_WRITING,
+        ),
     ),
 }
 

@@ -193,7 +193,8 @@ def class_of(key: str, source: str | None = None) -> type:
         name = key.removeprefix(_PREFIX)
         raise UsersClassError(
             f"it holds a class of your own, {source or name}, which has not been imported. "
-            f'Import the code with @htsdl.register("{name}") before loading the model'
+            f'Import the code with @htsdl.register("{name}") before loading the model, '
+            "which the command does with imports=[MODULE]"
         )
     if key not in CLASSES:
         raise HtsdlError(f"it holds a {key!r}, which this version of htsdl does not know")

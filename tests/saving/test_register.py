@@ -7,6 +7,7 @@ import pytest
 
 import htsdl
 from htsdl import HtsdlError
+from htsdl.cli.main import main
 from htsdl.saving import registry, store
 
 SOURCE = """
@@ -76,6 +77,27 @@ def test_a_users_stages_load_where_they_were_imported_and_nowhere_else(temporal,
     import_module("my_stages")
     pd.testing.assert_frame_equal(htsdl.load(tmp_path / "model").predict().to_frame(), model.predict().to_frame())
     assert registry.class_of("ols").__name__ == "OLS"
+
+
+def test_the_command_imports_the_modules_that_it_is_given_and_no_others(tmp_path, monkeypatch, forget, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "my_stages.py").write_text(SOURCE)
+    (tmp_path / "faulty.py").write_text("1 / 0")
+    with monkeypatch.context() as patch:
+        patch.syspath_prepend(tmp_path)
+        mine = import_module("my_stages")
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    rows = pd.DataFrame({"store": ["a", "b"] * 12, "ds": pd.date_range("2024", periods=12).repeat(2), "y": range(24)})
+    model = htsdl.Pipeline(1, "none", mine.Average(), "mix", "bottom_up")
+    model.fit(htsdl.read(rows, "store", "ds", "y")).save("model")
+    forget()
+    words = ["predict", "model=model", "report=false", "out=out"]
+    refused = {"[]": "imports=[MODULE]", "my_stages.py": "names of modules", "absent": "No module", "faulty": "Zero"}
+    for names, message in refused.items():
+        assert main([*words, f"imports={names}"]) == 1
+        assert message in capsys.readouterr().err
+    assert main([*words, "imports=[my_stages]"]) == 0
+    assert pd.read_csv("out/forecast.csv")["mean"].tolist() == [46, 22, 24]
 
 
 def test_a_class_may_be_defined_again_but_a_changed_one_is_refused(tmp_path):

@@ -2,7 +2,10 @@
 
 import json
 import logging
+import os
+import sys
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -63,6 +66,7 @@ def _predicted(job: Job) -> tuple[Pipeline, Panel, Made]:
     if config["data"]["path"] is None and (given := list(job.data_options())):
         raise HtsdlError(f"data.{given[0]} describes a table, but none is named. Add data.path=FILE.")
     check_quantiles(config["quantiles"])
+    _import(config["imports"])
     model = load(folder := store.locate(config["model"]))
     if config["horizon"] not in (None, model.horizon):
         raise HtsdlError(f"The model forecasts {model.horizon} steps, not {config['horizon']}. Fit another for that.")
@@ -81,6 +85,22 @@ def _predicted(job: Job) -> tuple[Pipeline, Panel, Made]:
     pins = config["overrides"] and read_overrides(config["overrides"], panel, model.horizon)
     newer = None if config["data"]["path"] is None else panel
     return model, panel, make(job, model, newer, pins, learn=False)
+
+
+def _import(names: Any) -> None:
+    """Only the user names code to run, never the model. The working folder is searched after what is installed."""
+    for name in names if isinstance(names, list) else filter(None, [names]):
+        if not isinstance(name, str) or not all(map(str.isidentifier, name.split("."))) or name.endswith(".py"):
+            raise HtsdlError(f"imports takes names of modules, such as [my_stages] for my_stages.py, not {name!r}.")
+        if os.getcwd() not in sys.path:
+            sys.path.append(os.getcwd())
+        try:
+            import_module(name)
+        except Exception as error:
+            raise HtsdlError(
+                f"Cannot import {name}: {type(error).__name__}: {error}. It must be installed, on PYTHONPATH or in "
+                "this folder, and run without an error."
+            ) from error
 
 
 def _as_fitted(panel: Panel, folder: Path) -> dict[str, Any]:
