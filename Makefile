@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-com
 # Installing skips byte-compiling, so Python must be free to keep what it compiles on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint kernels wheel constraints
+.PHONY: demo test lint kernels wheel lowest constraints
 
 demo: .venv/.installed
 	$(BIN)/htsdl
@@ -26,6 +26,17 @@ kernels: .venv/.installed-test
 
 wheel: .venv/.installed-test
 	$(BIN)/python -m build --wheel
+
+# Installs the last commit by its git URL, with each dependency at its lowest version, and runs it outside the checkout.
+lowest:
+	set -e; source=$$PWD; folder=$$(mktemp -d); trap 'rm -rf "$$folder"' EXIT; cd "$$folder"; \
+	git -C "$$source" show HEAD:pyproject.toml | \
+		sed -nE '/^dependencies/,/^]/s/ *"([a-z-]+)[^>]*>=([0-9.]+).*/\1==\2/p' > lowest.txt; \
+	$(PYTHON) -m venv venv; \
+	venv/bin/pip install --quiet --no-compile -c lowest.txt "git+file://$$source@$$(git -C "$$source" rev-parse HEAD)"; \
+	venv/bin/htsdl forecast data.holidays=US format=xlsx explain=true; \
+	venv/bin/htsdl predict model=runs/forecast; \
+	venv/bin/htsdl forecast forecaster=deepar clusterer=none trainer.max_steps=4 report=false out=runs/deepar
 
 # Pins what is installed. So that the pins fit CUDA builds too, +cpu is dropped and torch chooses its own Triton.
 constraints:

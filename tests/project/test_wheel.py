@@ -17,7 +17,7 @@ main = distribution("htsdl").entry_points["htsdl"].load()
 # Stages without kernels, which would have to be compiled afresh here.
 quick = ["clusterer=none", "forecaster=seasonal_naive", "adapter=mix", "reconciler=bottom_up"]
 assert main([*quick, "out=example"]) == 0
-assert main(["forecast", *quick, "data.path=sales.csv", "horizon=2", "out=mine"]) == 0
+assert main(["forecast", *quick, "data.path=sales.csv", "data.holidays=DE-BY", "horizon=2", "out=mine"]) == 0
 """
 
 
