@@ -36,7 +36,9 @@ def forecast_span(dates: pd.Index) -> str:
 
 def spans_line(forecast: Forecast) -> list[str]:
     """The spans of a temporal forecast, and how much a sparse reconciler left alone. Others have no such line."""
-    return [forecast.summary()] if hasattr(forecast, "summary") else []
+    from htsdl.pipeline.temporal.forecast import TemporalForecast
+
+    return [forecast.summary()] if isinstance(forecast, TemporalForecast) else []
 
 
 def alerts_line(alerts: pd.DataFrame) -> list[str]:

@@ -43,8 +43,8 @@ def _scores(carried: sp.csr_matrix, labels: np.ndarray, vocabulary: np.ndarray) 
     counts = (_indicator(labels, labels.max() + 1).T @ carried).tocoo()
     sizes, total = np.bincount(labels)[counts.row], len(labels)
     overall = np.asarray(carried.mean(0)).ravel()[counts.col]
-    spread = np.asarray(carried.power(2).mean(0)).ravel()[counts.col] - overall**2
-    variance = np.maximum(spread, 1e-12) * sizes * np.maximum(total - sizes, 1) / max(total - 1, 1)
+    of_one = np.asarray(carried.power(2).mean(0)).ravel()[counts.col] - overall**2
+    variance = np.maximum(of_one, 1e-12) * sizes * np.maximum(total - sizes, 1) / max(total - 1, 1)
     score = (counts.data - sizes * overall) / np.sqrt(variance)
     table = {"cluster": counts.row, "word": vocabulary[counts.col], "share": counts.data / sizes}
     frame = pd.DataFrame({**table, "level_share": overall, "score": score})

@@ -195,7 +195,7 @@ def read(
         suggest_coarser(grid, start, calendar, notes)
     if totals == "auto":
         report_unmarked(rows.keys, bottom, notes)
-    bottom, start = roster.spread(bottom, start)
+    bottom, start = roster.place(bottom, start)
     if roster.planned is not None:
         notes.guess(
             f"Took {np.count_nonzero(roster.planned >= 0):,} series with only future rows as yet to start, such as "

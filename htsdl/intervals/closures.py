@@ -11,7 +11,7 @@ from htsdl.reconciliation.kalman.held import floor_holding
 from htsdl.reconciliation.kalman.reconciler import KalmanMap
 from htsdl.reconciliation.linalg.nonnegative import NonNegative
 from htsdl.reconciliation.linalg.projection import Projection
-from htsdl.reconciliation.protocol import Reconciliation
+from htsdl.reconciliation.protocol import Reconciliation, never_negative
 from htsdl.reconciliation.sampling.samples import point_forecast
 
 Cells = tuple[np.ndarray, np.ndarray]
@@ -47,7 +47,7 @@ def reconciled(
     mean = point_forecast(reconciliation, hierarchy, base.masked_fill(closed, 0.0), nonnegative)
     if isinstance(reconciliation, Identity):
         return mean.masked_fill(closed, 0.0)
-    floor = nonnegative or getattr(reconciliation, "nonnegative", False)
+    floor = nonnegative or never_negative(reconciliation)
     return close(hierarchy, mean, closed, _fixed(reconciliation, base.shape[1]), floor)[0]
 
 

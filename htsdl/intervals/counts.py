@@ -30,13 +30,15 @@ class Counts:
 
 
 @numba.njit(cache=True, nogil=True)
-def count_quantiles(mean: np.ndarray, variance: np.ndarray, levels: np.ndarray, offset: np.ndarray) -> np.ndarray:
-    """`[cell, quantile]`, at the ascending `levels` plus each cell's `offset`. The distribution's mean is exact.
+def count_quantiles(
+    mean: np.ndarray, variance: np.ndarray, probabilities: np.ndarray, offset: np.ndarray
+) -> np.ndarray:
+    """`[cell, quantile]`, at the ascending `probabilities` plus each cell's `offset`. The distribution's mean is exact.
 
     All three families have `P(k + 1) / P(k) = (a + b k) / (k + 1)`. A binomial's number of trials is whole, so its
     variance is only the nearest possible, and one that hardly varies starts above zero.
     """
-    result = np.zeros((len(mean), len(levels)))
+    result = np.zeros((len(mean), len(probabilities)))
     for cell in range(len(mean)):
         m, v = mean[cell], variance[cell]
         start = min(max(math.floor(m - 2 * v + 0.5), 0), math.floor(m))
@@ -54,8 +56,8 @@ def count_quantiles(mean: np.ndarray, variance: np.ndarray, levels: np.ndarray, 
         a = m * (1 - b)
         log_mass = -m if b == 0 else a / b * math.log1p(-b)
         k, below = 0, math.exp(log_mass)
-        for q in range(len(levels)):
-            while below < levels[q] + offset[cell] and a + b * k > 1e-9 * a and (k < m or log_mass > -50):
+        for q in range(len(probabilities)):
+            while below < probabilities[q] + offset[cell] and a + b * k > 1e-9 * a and (k < m or log_mass > -50):
                 log_mass += math.log((a + b * k) / (k + 1))
                 below += math.exp(log_mass)
                 k += 1

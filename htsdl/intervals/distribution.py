@@ -23,7 +23,7 @@ from htsdl.intervals.shapes import Shapes, normal
 from htsdl.intervals.sums import even_ranks, summed_quantiles
 from htsdl.options import check_count
 from htsdl.reconciliation.bottom_up import Identity
-from htsdl.reconciliation.protocol import Evidence, Reconciliation
+from htsdl.reconciliation.protocol import Evidence, Reconciliation, never_negative
 from htsdl.reconciliation.sampling.base_errors import BaseErrors
 from htsdl.reconciliation.sampling.samples import deviations, in_chunks
 
@@ -54,9 +54,9 @@ class Distribution:
     nonnegative: bool
     seed: int
 
-    def quantiles(self, levels: Sequence[float]) -> Tensor:
+    def quantiles(self, probabilities: Sequence[float]) -> Tensor:
         """`[node, step, quantile]`."""
-        return self._marginals.quantiles(np.array(levels, dtype=float))
+        return self._marginals.quantiles(np.array(probabilities, dtype=float))
 
     def sample(self, count: int, kind: str) -> Tensor:
         """`[sample, node, step]`."""
@@ -75,7 +75,7 @@ class Distribution:
                 result[..., step] = torch.from_numpy(in_order(values, drawn)[:, :count]).T
         return result
 
-    def quantiles_of_sums(self, weights: np.ndarray, levels: Sequence[float]) -> Tensor:
+    def quantiles_of_sums(self, weights: np.ndarray, probabilities: Sequence[float]) -> Tensor:
         """`[node, period, quantile]`, for `weights` `[step, period]`: each node's paths, without the other nodes'."""
         count, parts = self.model.paths.draws_for_sums(self.mean.numel()), []
         size = max(1, _CHUNK_CELLS // count)
@@ -83,7 +83,7 @@ class Distribution:
             ranks = even_ranks(self.model.persistence.nearest(self._between_draws(position, level)), count, self.seed)
             for start in range(level.start, level.stop, size):
                 marginals = self._marginals.select(slice(start, min(start + size, level.stop)))
-                parts.append(summed_quantiles(marginals, ranks, weights, levels, self.seed))
+                parts.append(summed_quantiles(marginals, ranks, weights, probabilities, self.seed))
         return torch.cat(parts)[_twins(self.hierarchy) if self._coherent else slice(None)]
 
     @property
@@ -92,7 +92,7 @@ class Distribution:
 
     @property
     def _floored(self) -> bool:
-        return self.nonnegative or getattr(self.reconciliation, "nonnegative", False)
+        return self.nonnegative or never_negative(self.reconciliation)
 
     @cached_property
     def _record(self) -> Record | None:

@@ -27,10 +27,10 @@ class Marginals:
     def select(self, rows: slice) -> "Marginals":
         return replace(self, **{name: getattr(self, name)[rows] for name in ("mean", "scale", "variance", "counts")})
 
-    def quantiles(self, levels: np.ndarray) -> Tensor:
+    def quantiles(self, probabilities: np.ndarray) -> Tensor:
         """`[node, step, quantile]`."""
-        order = np.argsort(levels)
-        result = self._values(slice(None), self.shape.at(levels[order]), levels[order], None)
+        order = np.argsort(probabilities)
+        result = self._values(slice(None), self.shape.at(probabilities[order]), probabilities[order], None)
         return result if (np.diff(order) > 0).all() else result[..., np.argsort(order)]
 
     def strata(self, step: int, standard: np.ndarray, random: np.random.Generator) -> Tensor:
@@ -39,14 +39,16 @@ class Marginals:
         offset = random.random(int(self.counts.sum())) / count
         return self._values(slice(step, step + 1), standard, np.arange(count) / count, offset)[:, 0]
 
-    def _values(self, steps: slice, standard: np.ndarray, levels: np.ndarray, offset: np.ndarray | None) -> Tensor:
+    def _values(
+        self, steps: slice, standard: np.ndarray, probabilities: np.ndarray, offset: np.ndarray | None
+    ) -> Tensor:
         means, counts = self.mean[:, steps], self.counts
         if not counts.any():
             return self._continuous(means, self.scale[:, steps], standard)
-        result = means.new_empty(*means.shape, len(levels))
+        result = means.new_empty(*means.shape, len(probabilities))
         result[~counts] = self._continuous(means[~counts], self.scale[~counts, steps], standard)
         mean, variance = (each[counts, steps].cpu().numpy().ravel() for each in (self.mean, self.variance))
-        whole = count_quantiles(mean, variance, levels, np.zeros_like(mean) if offset is None else offset)
+        whole = count_quantiles(mean, variance, probabilities, np.zeros_like(mean) if offset is None else offset)
         result[counts] = torch.from_numpy(whole).to(result).view(int(counts.sum()), *result.shape[1:])
         return result
 

@@ -13,7 +13,7 @@ from htsdl.reconciliation.protocol import Evidence, Reconciliation
 class Predictive(Protocol):
     """Any distribution around a forecast."""
 
-    def quantiles(self, levels: Sequence[float], /) -> Tensor:
+    def quantiles(self, probabilities: Sequence[float], /) -> Tensor:
         """`[node, step, quantile]`."""
 
     def sample(self, count: int, kind: str, /) -> Tensor:

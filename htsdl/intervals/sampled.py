@@ -27,13 +27,13 @@ class Sampled:
         check_count("The number of samples", count, 1)
         return self.draw(count, kind)
 
-    def quantiles(self, levels: Sequence[float]) -> Tensor:
+    def quantiles(self, probabilities: Sequence[float]) -> Tensor:
         """`[node, step, quantile]`."""
-        return _quantiles(self._paths, levels)
+        return _quantiles(self._paths, probabilities)
 
-    def quantiles_of_sums(self, weights: np.ndarray, levels: Sequence[float]) -> Tensor:
+    def quantiles_of_sums(self, weights: np.ndarray, probabilities: Sequence[float]) -> Tensor:
         """`[node, period, quantile]`, for `weights` `[step, period]`."""
-        return _quantiles(self._paths @ self._paths.new_tensor(weights), levels)
+        return _quantiles(self._paths @ self._paths.new_tensor(weights), probabilities)
 
     @cached_property
     def _paths(self) -> Tensor:
@@ -41,8 +41,8 @@ class Sampled:
         return self.draw(min(_MOST_SAMPLES, max(LEAST_SAMPLES, _VALUES // self.cells)), "gaussian")
 
 
-def _quantiles(paths: Tensor, levels: Sequence[float]) -> Tensor:
-    steps = [np.quantile(step.cpu().numpy(), levels, axis=0, method="weibull").T for step in paths.unbind(2)]
+def _quantiles(paths: Tensor, probabilities: Sequence[float]) -> Tensor:
+    steps = [np.quantile(step.cpu().numpy(), probabilities, axis=0, method="weibull").T for step in paths.unbind(2)]
     return torch.from_numpy(np.stack(steps, 1)).to(paths.device)
 
 

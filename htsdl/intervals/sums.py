@@ -18,7 +18,7 @@ from htsdl.intervals.sampled import Sampled
 class Summable(Protocol):
     """A distribution that needs no coherent paths for the quantiles of its sums."""
 
-    def quantiles_of_sums(self, weights: np.ndarray, levels: Sequence[float]) -> Tensor:
+    def quantiles_of_sums(self, weights: np.ndarray, probabilities: Sequence[float]) -> Tensor:
         """`[node, period, quantile]`, for `weights` `[step, period]`."""
 
 
@@ -34,25 +34,25 @@ class Sums:
         paths = self.steps.sample(count, kind)
         return self.known + paths @ paths.new_tensor(self.weights)
 
-    def quantiles(self, levels: Sequence[float]) -> Tensor:
+    def quantiles(self, probabilities: Sequence[float]) -> Tensor:
         """`[node, period, quantile]`."""
         single = (self.weights > 0).sum(0) == 1
-        result = self.known.new_empty(*self.known.shape, len(levels))
+        result = self.known.new_empty(*self.known.shape, len(probabilities))
         if single.any():
             share = result.new_tensor(self.weights.max(0)[single, None])
-            result[:, single] = share * self.steps.quantiles(levels)[:, self.weights.argmax(0)[single]]
+            result[:, single] = share * self.steps.quantiles(probabilities)[:, self.weights.argmax(0)[single]]
         if not single.all():
-            result[:, ~single] = self._of_several(self.weights[:, ~single], levels)
+            result[:, ~single] = self._of_several(self.weights[:, ~single], probabilities)
         return result + self.known[..., None]
 
-    def _of_several(self, weights: np.ndarray, levels: Sequence[float]) -> Tensor:
+    def _of_several(self, weights: np.ndarray, probabilities: Sequence[float]) -> Tensor:
         if isinstance(self.steps, Summable):
-            return self.steps.quantiles_of_sums(weights, levels)
+            return self.steps.quantiles_of_sums(weights, probabilities)
 
         def draw(count: int, kind: str) -> Tensor:
             return self.steps.sample(count, kind) @ self.known.new_tensor(weights)
 
-        return Sampled(draw, len(self.known) * len(weights)).quantiles(levels)
+        return Sampled(draw, len(self.known) * len(weights)).quantiles(probabilities)
 
 
 def even_ranks(correlation: np.ndarray, count: int, seed: int) -> np.ndarray:
@@ -66,14 +66,14 @@ def even_ranks(correlation: np.ndarray, count: int, seed: int) -> np.ndarray:
 
 
 def summed_quantiles(
-    marginals: Marginals, ranks: np.ndarray, weights: np.ndarray, levels: Sequence[float], seed: int
+    marginals: Marginals, ranks: np.ndarray, weights: np.ndarray, probabilities: Sequence[float], seed: int
 ) -> Tensor:
     """`[node, period, quantile]`, where each sample takes from each step the slice that `ranks` `[step, sample]` says.
 
     A sum of whole numbers has whole quantiles.
     """
     count, random = ranks.shape[1], np.random.default_rng(seed)
-    standard, places = marginals.shape.strata(count), (np.array(levels) * count).astype(int)
+    standard, places = marginals.shape.strata(count), (np.array(probabilities) * count).astype(int)
     result = []
     for period in weights.T:
         total = np.zeros((len(marginals.mean), count))

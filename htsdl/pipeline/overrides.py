@@ -13,7 +13,7 @@ from htsdl.intervals.closures import all_closed, close, closed_above, under
 from htsdl.intervals.sampled import LEAST_SAMPLES, Sampled
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.parts import check_type
-from htsdl.pipeline.scenarios.bounding import as_bounds, bounded, marked, spreads
+from htsdl.pipeline.scenarios.bounding import as_bounds, bounded, marked, uncertainties
 from htsdl.pipeline.scenarios.reading import Overrides, read_overrides
 from htsdl.reconciliation.bounds.rows import Bounds
 from htsdl.reconciliation.kalman.held import floor_holding
@@ -39,14 +39,17 @@ def scenario(
     check_type("smooth", smooth, "bool | None")
     rule = rule if smooth is None else replace(rule, smooth=smooth)
     floor, rows = floor or rule.nonnegative, as_bounds(hierarchy, overrides)
-    spread, (covariance, closed) = spreads(forecast, rows), _still_closed(forecast, pins, overrides.bounds)
+    uncertainty, (covariance, closed) = (
+        uncertainties(forecast, rows),
+        _still_closed(forecast, pins, overrides.bounds),
+    )
     pinned: Draw = forecast.sample
     if len(pins.node):
-        moved = Scenario(hierarchy, mean, covariance, pins, spread[: len(pins.node)], rule, floor)
+        moved = Scenario(hierarchy, mean, covariance, pins, uncertainty[: len(pins.node)], rule, floor)
         mean, pinned = _pinned(forecast, moved, pins.where(pins.deviation == 0), closed, floor, seed)
     within = None
     if len(overrides.bounds):
-        within = bounded(hierarchy, mean, covariance, closed, rows, spread, rule, floor)
+        within = bounded(hierarchy, mean, covariance, closed, rows, uncertainty, rule, floor)
         mean = within.mean
 
     def draw(count: int, kind: str) -> torch.Tensor:

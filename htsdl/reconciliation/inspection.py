@@ -10,7 +10,7 @@ from torch import Tensor
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.reconciliation.linalg.projection import Projection
-from htsdl.reconciliation.protocol import Propagating, Reconciliation
+from htsdl.reconciliation.protocol import Propagating, Reconciliation, never_negative
 
 _LARGEST_MATRIX = 10_000
 
@@ -23,7 +23,7 @@ def matrices(
     if n > _LARGEST_MATRIX:
         raise HtsdlError(f"SP for {n:,} nodes would take {8 * n * n / 1e9:.1f} GB. Inspect the adjustments instead.")
     probe = torch.randn(n, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0)).to(device)
-    linear = isinstance(reconciliation, Propagating) and not getattr(reconciliation, "nonnegative", False)
+    linear = isinstance(reconciliation, Propagating) and not never_negative(reconciliation)
     # The tempered and the fixed differ from their linear maps only on implausible or contradictory forecasts.
     apply = partial(reconciliation.propagate, base=probe) if isinstance(reconciliation, Projection) else reconciliation
     SP = apply(torch.eye(n, dtype=torch.float64, device=device)) if linear else None

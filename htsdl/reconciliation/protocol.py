@@ -55,10 +55,27 @@ class Reconciler(Protocol):
 
 @runtime_checkable
 class Propagating(Protocol):
-    """A reconciliation whose errors are, step by step, linear in the base errors, so that its spread is exact."""
+    """A reconciliation whose errors are, step by step, linear in the base errors, so that its variance is exact."""
 
     def propagate(self, errors: Tensor, base: Tensor) -> Tensor:
         """The reconciled errors `[..., node, step]` that follow from errors around the forecasts `base`."""
+
+
+@runtime_checkable
+class Flooring(Protocol):
+    """A reconciliation with a way of its own to keep the bottom series at zero or above."""
+
+    def floored(self, base: Tensor) -> Tensor: ...
+
+
+@runtime_checkable
+class _Signed(Protocol):
+    nonnegative: bool
+
+
+def never_negative(reconciliation: Reconciliation) -> bool:
+    """Whether it says that its forecasts are never negative. A plain function says nothing."""
+    return isinstance(reconciliation, _Signed) and reconciliation.nonnegative
 
 
 class Method:

@@ -12,7 +12,7 @@ from torch import Tensor
 from htsdl.errors import HtsdlError, choices
 from htsdl.hierarchy.hierarchy import Hierarchy, Interleaved
 from htsdl.metrics.inputs import as_tensor, in_node_order, is_labelled
-from htsdl.reconciliation.protocol import Evidence, Reconciler
+from htsdl.reconciliation.protocol import Evidence, Reconciler, method_of
 
 Values = TypeVar("Values", np.ndarray, Tensor, pd.DataFrame)
 
@@ -95,7 +95,7 @@ def _apply(reconciler: Reconciler, hierarchy: Hierarchy, evidence: Evidence, bas
     parts = {name: each[order] for name, each in vars(evidence).items() if each is not None}
     if "covariance" in parts:
         parts["covariance"] = parts["covariance"][:, order]
-    if len(fixed := getattr(reconciler, "fixed", ())):
+    if len(fixed := method_of(reconciler).fixed):
         reconciler = configured(reconciler, {"fixed": hierarchy.ids[hierarchy.node_indices(fixed)].tolist()})
     return reconciler.prepare(hierarchy.ordered, Evidence(**parts))(base[..., order, :])[..., np.argsort(order), :]
 

@@ -95,15 +95,21 @@ def past_accuracy(forecast: Forecast, reconciler: Reconciler | None, cells: int)
         parts = [found for each in shards.forecasts if (found := past_accuracy(each, reconciler, cells))]
         unseen = forecast.base.account is not None
         return PastAccuracy.joined(shards.split, parts)._replace(unseen=unseen) if parts else None
-    spread = forecast.distribution.own if isinstance(forecast.distribution, SpanDistribution) else forecast.distribution
-    if not isinstance(spread, Distribution) or spread.base.past is None or (panel := forecast.panel) is None:
+    distribution = (
+        forecast.distribution.own if isinstance(forecast.distribution, SpanDistribution) else forecast.distribution
+    )
+    if (
+        not isinstance(distribution, Distribution)
+        or distribution.base.past is None
+        or (panel := forecast.panel) is None
+    ):
         return None
-    if spread is not forecast.distribution:
+    if distribution is not forecast.distribution:
         reconciler = None
     horizon, values = len(forecast.dates), panel.values
     count = min(_MOST_ORIGINS, max(1, _MOST_VALUES // cells))
-    origins = _apart(spread.base.past.origins, panel.length, horizon)[-count:]
-    replays = [_replayed(spread, values, origin, reconciler) for origin in origins]
+    origins = _apart(distribution.base.past.origins, panel.length, horizon)[-count:]
+    replays = [_replayed(distribution, values, origin, reconciler) for origin in origins]
     if not replays:
         return None
     steps = min(horizon, panel.length - origins[-1])
@@ -120,27 +126,30 @@ def past_accuracy(forecast: Forecast, reconciler: Reconciler | None, cells: int)
         )
         for method, (centre, bounds) in methods.items()
     }
-    return PastAccuracy(accuracies, tuple(origins), spread.base.account is not None)
+    return PastAccuracy(accuracies, tuple(origins), distribution.base.account is not None)
 
 
 def _replayed(
-    spread: Distribution, values: torch.Tensor, origin: int, reconciler: Reconciler | None
+    distribution: Distribution, values: torch.Tensor, origin: int, reconciler: Reconciler | None
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """The mean and the interval as they would have been at a past origin. The mean is NaN where there was none."""
-    base, past, history = spread.base, spread.base.past, values[:, :origin]
+    base, past, history = distribution.base, distribution.base.past, values[:, :origin]
     assert past is not None
     k, seen = past.origins.index(origin), base.residuals.shape[1] - (values.shape[1] - origin)
-    closed = None if past.closed is None else all_closed(spread.hierarchy, past.closed[k])
+    closed = None if past.closed is None else all_closed(distribution.hierarchy, past.closed[k])
     deviation = base.deviation if past.deviation is None else past.deviation[k].nan_to_num(0.0)
     earlier, residuals = past.select(slice(k)) if k else None, base.residuals[:, : max(seen, 0)]
     then = BaseForecast(past.mean[k].nan_to_num(0.0), deviation, residuals, earlier, base.impulse, closed=closed)
-    evidence, reconciliation = Evidence(residuals, history, deviation=deviation, past=earlier), spread.reconciliation
+    evidence, reconciliation = (
+        Evidence(residuals, history, deviation=deviation, past=earlier),
+        distribution.reconciliation,
+    )
     if reconciler is not None:
         # A history too short for this reconciler at that origin keeps today's.
         with suppress(HtsdlError):
-            reconciliation = reconciler.prepare(spread.hierarchy, Evidence.of(then, history, reconciler))
-    mean = reconciled(reconciliation, spread.hierarchy, then.mean, closed, spread.nonnegative)
-    interval = replace(spread, reconciliation=reconciliation, base=then, evidence=evidence, mean=mean).quantiles(
+            reconciliation = reconciler.prepare(distribution.hierarchy, Evidence.of(then, history, reconciler))
+    mean = reconciled(reconciliation, distribution.hierarchy, then.mean, closed, distribution.nonnegative)
+    interval = replace(distribution, reconciliation=reconciliation, base=then, evidence=evidence, mean=mean).quantiles(
         INTERVAL
     )
     return mean.where(past.mean[k].isfinite(), torch.nan), interval

@@ -44,7 +44,7 @@ class Roster:
             keys, described = take_keys(whole.keys, chosen), take_keys(whole.described, chosen)
         return cls(keys, described, chosen.searchsorted(own), planned, stopped[chosen] if stopped.any() else None)
 
-    def spread(self, bottom: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def place(self, bottom: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The history's values and first columns, with an empty row for each planned series."""
         if self.planned is None:
             return bottom, start

@@ -29,7 +29,7 @@ def as_bounds(hierarchy: Hierarchy, overrides: Overrides) -> Bounds:
     )
 
 
-def spreads(forecast: Forecast, rows: Bounds) -> np.ndarray:
+def uncertainties(forecast: Forecast, rows: Bounds) -> np.ndarray:
     """`[row]`: the forecast's standard deviation of each uncertain row's sum, and zero for the others."""
     result, soft = np.zeros(len(rows)), rows.deviation > 0
     if soft.any():
@@ -47,7 +47,7 @@ def bounded(
     covariance: Tensor,
     closed: Tensor | None,
     rows: Bounds,
-    spread: np.ndarray,
+    uncertainty: np.ndarray,
     rule: Kalman,
     floor: bool,
 ) -> Bounded:
@@ -59,7 +59,7 @@ def bounded(
     negative = marked(rows.where((rows.high < 0) & (rows.first == rows.last) & (rows.low == rows.high)), mean)
     floored = (~under(hierarchy, negative) & floor).cpu().numpy()
     shut = np.zeros_like(floored) if closed is None else closed[n_upper:].cpu().numpy()
-    parts = covariance[n_upper:], rows + kept, np.append(spread, zeros), floored, shut
+    parts = covariance[n_upper:], rows + kept, np.append(uncertainty, zeros), floored, shut
     return Bounded(hierarchy, mean, *parts, rule.smooth)
 
 

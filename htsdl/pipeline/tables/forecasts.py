@@ -61,7 +61,7 @@ def reconcile_tables(
     Quantiles follow from the base forecasts' own intervals where `base` has some, and else from the residuals.
     """
     reconciler, runtime = build("reconciler", reconciler), runtime or Runtime()
-    levels = check_quantiles(quantiles)
+    probabilities = check_quantiles(quantiles)
     table = read_nodes(base, **reading)
     hierarchy, models = table.hierarchy, find_models(table, target)
     method_of(reconciler).check(hierarchy, len(table.dates))
@@ -80,9 +80,9 @@ def reconcile_tables(
                 "%s reached the non-negative optimum in %d iterations.", model, reconciliation.convergence.iterations
             )
         if evidence.deviation is not None or (own is not None and own.shape[1] > 2):
-            spread = samples.quantiles(reconciliation, hierarchy, mean, evidence, levels, seed=runtime.seed)
-            numbers.update(zip((f"q{level}" for level in levels), spread))
-        elif levels:
+            found = samples.quantiles(reconciliation, hierarchy, mean, evidence, probabilities, seed=runtime.seed)
+            numbers.update(zip((f"q{p}" for p in probabilities), found))
+        elif probabilities:
             log.info("%s gets no quantiles, since it has neither intervals nor enough residuals.", model)
         label = {"model": model} if len(models) > 1 else {}
         change = adjustments(mean, numbers["mean"], hierarchy, table.dates).assign(unique_id=ids, **label)

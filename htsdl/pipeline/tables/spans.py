@@ -51,7 +51,7 @@ def reconcile_spans(
 
     Forecasts cover whole cycles from one date on. All spans' residuals end together, and their whole cycles count.
     """
-    spans, runtime, levels = spans_of(temporal), runtime or Runtime(), check_quantiles(quantiles)
+    spans, runtime, probabilities = spans_of(temporal), runtime or Runtime(), check_quantiles(quantiles)
     tables = _read(base, spans, None, reading)
     hierarchy, dates, (model, *others) = tables[1].hierarchy, tables[1].dates, find_models(tables[1], target)
     if others:
@@ -84,13 +84,13 @@ def reconcile_spans(
         return by_span | {1: steps} if isinstance(across, Identity) else {s: block_sums(steps, s) for s in spans}
 
     means, paths = reconciled(mean), None
-    if levels and by_cycle is not None and by_cycle.shape[1] > 2:
+    if probabilities and by_cycle is not None and by_cycle.shape[1] > 2:
         count = min(_MOST_SAMPLES, max(_LEAST_SAMPLES, _VALUES // mean.numel()))
         drawn = BaseErrors(
             hierarchies.hierarchy, replace(evidence, step_covariance=None), mean, runtime.seed, "gaussian"
         )
         paths = reconciled(mean + drawn.draw(count))
-    elif levels:
+    elif probabilities:
         log.info("%s gets no quantiles, since it has no residuals for three cycles.", model)
     kept = (means[1] == given[1])[hierarchy.n_upper :]
     log.info("%d of %d forecasts at span 1 are left unchanged.", kept.sum(), kept.numel())
@@ -98,7 +98,9 @@ def reconcile_spans(
     for span, table in tables.items():
         numbers = {"mean": means[span].numpy()}
         if paths is not None:
-            numbers |= dict(zip((f"q{level}" for level in levels), np.quantile(paths[span].numpy(), levels, axis=0)))
+            numbers |= dict(
+                zip((f"q{p}" for p in probabilities), np.quantile(paths[span].numpy(), probabilities, axis=0))
+            )
         changes.append(change := adjustments(given[span], means[span], hierarchy, table.dates))
         change.insert(list(change).index("ds") + 1, "span", span)
         names = {

@@ -25,7 +25,7 @@ class Bounded:
     error `covariance` `[bottom, step, step]`.
 
     Each run of steps that rows tie together is solved in turn, and its change carries on to later steps. With `smooth`
-    the whole horizon is one run. `spread` `[row]` is the forecast's deviation of each sum: a target that is as
+    the whole horizon is one run. `uncertainty` `[row]` is each sum's standard deviation: a target that is as
     uncertain moves it half way. The `floored` cells stay at zero or above, and the `closed` ones stay as they are; both
     are `[bottom, step]`. A series without errors, or a sum that is to be kept, moves only where nothing else can.
     """
@@ -36,7 +36,7 @@ class Bounded:
         mean: Tensor,
         covariance: Tensor,
         bounds: Bounds,
-        spread: np.ndarray,
+        uncertainty: np.ndarray,
         floored: np.ndarray,
         closed: np.ndarray,
         smooth: bool,
@@ -46,7 +46,7 @@ class Bounded:
         bottom, self._runs = start.copy(), list[tuple[_Run, np.ndarray, np.ndarray]]()
         for steps in [slice(0, mean.shape[1])] if smooth else bounds.stretches():
             inside = (steps.start <= bounds.first) & (bounds.first < steps.stop)
-            whole = _Run(hierarchy, bounds.where(inside), spread[inside], steps, errors, floored, closed)
+            whole = _Run(hierarchy, bounds.where(inside), uncertainty[inside], steps, errors, floored, closed)
             run, after = whole.settled(bottom, start)
             carried = run.carried(after - bottom[run.series, steps])
             bottom[run.series, steps] = after
@@ -96,7 +96,7 @@ class _Run:
 
     hierarchy: Hierarchy
     bounds: Bounds
-    spread: np.ndarray
+    uncertainty: np.ndarray
     steps: slice
     errors: np.ndarray
     floored: np.ndarray
@@ -107,7 +107,12 @@ class _Run:
         """The exact optimum, and this run with as little given up as allows one."""
         asked = ~np.isnan(self.bounds.low) | (self.bounds.deviation > 0)
         runs = (
-            [self] if asked.all() else [self, replace(self, bounds=self.bounds.where(asked), spread=self.spread[asked])]
+            [self]
+            if asked.all()
+            else [
+                self,
+                replace(self, bounds=self.bounds.where(asked), uncertainty=self.uncertainty[asked]),
+            ]
         )
         for run in (replace(each, forced=forced) for each in runs for forced in (False, True)):
             if (found := run._optimum(mean, start)).met.all():
@@ -177,8 +182,8 @@ class _Run:
         """The covariance is not calibrated, so a target's variance is rescaled to be weighed fairly against it."""
         rows, soft, noise = self._sums[0], self.bounds.deviation > 0, self.bounds.deviation**2
         own = np.asarray((rows[soft] @ self._covariance).multiply(rows[soft]).sum(1)).ravel()
-        spread = self.spread[soft]
-        noise[soft] *= np.divide(own, spread**2, out=np.ones_like(own), where=(spread > 0) & (own > 0))
+        uncertainty = self.uncertainty[soft]
+        noise[soft] *= np.divide(own, uncertainty**2, out=np.ones_like(own), where=(uncertainty > 0) & (own > 0))
         return noise
 
     @cached_property

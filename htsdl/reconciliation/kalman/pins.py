@@ -38,7 +38,7 @@ class Pins:
 class Scenario:
     """The Kalman correction of the coherent forecast `mean` `[node, step]` by `pins`, under the node types of `rule`.
 
-    A pin at a node's present value moves nothing. `spread` `[pin]` is the forecast's standard deviation there: a pin
+    A pin at a node's present value moves nothing. `uncertainty` `[pin]` is the forecast's deviation there: a pin
     that is as uncertain moves the node half way. With `floor`, bottom series stay at zero or above, except those under
     a firm pin that is itself negative.
     """
@@ -49,7 +49,7 @@ class Scenario:
         mean: Tensor,
         covariance: Tensor,
         pins: Pins,
-        spread: np.ndarray,
+        uncertainty: np.ndarray,
         rule: Kalman,
         floor: bool,
     ) -> None:
@@ -64,16 +64,16 @@ class Scenario:
                 "forecasts, give them to `htsdl reconcile` as base forecasts."
             )
         needed = ~_repeated(hierarchy, pins)
-        self.pins, spread = pins.where(needed), spread[needed]
+        self.pins, uncertainty = pins.where(needed), uncertainty[needed]
         node, step, noise = self.pins.node, self.pins.step, self.pins.deviation**2
         firm = np.zeros_like(types, dtype=bool)
         firm[self._firm.node, self._firm.step] = True
         standing = constraints_of(hierarchy, types, firm)
-        if (soft := (noise > 0) & (spread > 0)).any():
+        if (soft := (noise > 0) & (uncertainty > 0)).any():
             # The filter's variances are too small, so a pin's must shrink alike if the two are to be weighed fairly.
             plain = KalmanSystem(hierarchy, covariance, standing, rule.smooth, rule.limit)
             noise[soft] *= np.maximum(
-                plain.own_variance(node[soft], step[soft]).cpu().numpy() / spread[soft] ** 2, 1e-6
+                plain.own_variance(node[soft], step[soft]).cpu().numpy() / uncertainty[soft] ** 2, 1e-6
             )
         added = Constraints(node, step, np.zeros(len(node), dtype=bool), noise)
         joined = Constraints(*(np.concatenate(pair) for pair in zip(vars(standing).values(), vars(added).values())))

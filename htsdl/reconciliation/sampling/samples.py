@@ -16,7 +16,7 @@ from htsdl.options import check_count
 from htsdl.reconciliation.bottom_up import Identity
 from htsdl.reconciliation.linalg.nonnegative import NonNegative
 from htsdl.reconciliation.linalg.projection import Projection
-from htsdl.reconciliation.protocol import Evidence, Propagating, Reconciliation
+from htsdl.reconciliation.protocol import Evidence, Flooring, Propagating, Reconciliation, never_negative
 from htsdl.reconciliation.sampling.base_errors import BaseErrors
 from htsdl.reconciliation.sampling.censoring import censored_normal, floored_to
 
@@ -27,7 +27,7 @@ _EXACT_VALUES = 2**25
 
 def point_forecast(reconciliation: Reconciliation, hierarchy: Hierarchy, mean: Tensor, floor: bool = False) -> Tensor:
     """The reconciled `[..., node, step]`. With `floor`, negative bottom series become zero and are summed again."""
-    if floor and hasattr(reconciliation, "floored"):
+    if floor and isinstance(reconciliation, Flooring):
         return reconciliation.floored(mean)
     if floor and isinstance(reconciliation, Projection) and len(reconciliation.fixed):
         # Summing again would move the fixed nodes.
@@ -57,15 +57,15 @@ def sample_paths(
     series are floored at zero and summed again, having first been moved so that the floor leaves their mean and
     variance as they were. `exact` instead reconciles each sample in full, by a non-negative solve where that applies.
     """
-    floor = floor or getattr(reconciliation, "nonnegative", False)
+    floor = floor or never_negative(reconciliation)
     errors = BaseErrors(hierarchy, evidence, mean, seed, kind)
     if exact:
         solve = reconciliation.solve if isinstance(reconciliation, NonNegative) else reconciliation
         return torch.cat([point_forecast(solve, hierarchy, mean + chunk, floor) for chunk in in_chunks(errors, count)])
     check_count("The number of samples", count, 1)
     drawn = max(count, _LEAST_SAMPLES) if floor else count
-    centre, spread = _spread(reconciliation, hierarchy, mean, errors, drawn, floor, torch.float64)
-    return _paths(reconciliation, hierarchy, centre, spread, floor, count)
+    centre, departures = _reconciled_errors(reconciliation, hierarchy, mean, errors, drawn, floor, torch.float64)
+    return _paths(reconciliation, hierarchy, centre, departures, floor, count)
 
 
 def quantiles(
@@ -89,7 +89,7 @@ def quantiles(
         raise HtsdlError(f"Quantiles must lie strictly between 0 and 1, but one is {wrong[0]!r}.")
     if not len(probabilities):
         return mean.new_empty(0, *mean.shape)
-    floor = floor or getattr(reconciliation, "nonnegative", False)
+    floor = floor or never_negative(reconciliation)
     errors = BaseErrors(hierarchy, evidence, mean, seed, kind)
     if kind == "gaussian" and isinstance(reconciliation, Propagating):
         centre = point_forecast(reconciliation, hierarchy, mean, floor)
@@ -98,13 +98,13 @@ def quantiles(
         result = location + scale * torch.special.ndtri(mean.new_tensor(probabilities))[:, None, None]
         return result.clamp_(min=0) if floor else result
     count = min(count, max(_LEAST_SAMPLES, memory // (4 * mean.numel())))
-    centre, spread = _spread(reconciliation, hierarchy, mean, errors, count, floor, torch.float32)
+    centre, departures = _reconciled_errors(reconciliation, hierarchy, mean, errors, count, floor, torch.float32)
     # A new draw falls below the k-th of n with probability k / (n + 1), however small n is.
     position = (mean.new_tensor(probabilities) * (count + 1) - 1).clamp(0, count - 1)
     below, above = position.floor().long(), position.ceil().long()
     result = mean.new_empty(len(position), *mean.shape)
     for step in range(mean.shape[1]):
-        paths = _paths(reconciliation, hierarchy, centre[:, step, None], spread[..., step, None].double(), floor)
+        paths = _paths(reconciliation, hierarchy, centre[:, step, None], departures[..., step, None].double(), floor)
         ordered = torch.from_numpy(np.sort(paths[..., 0].T.cpu().numpy())).to(mean.device).T
         result[..., step] = torch.lerp(ordered[below], ordered[above], (position - below)[:, None])
     return result
@@ -148,7 +148,7 @@ def in_chunks(errors: BaseErrors, count: int) -> Iterator[Tensor]:
         yield errors.draw(min(size, count - start))
 
 
-def _spread(
+def _reconciled_errors(
     reconciliation: Reconciliation,
     hierarchy: Hierarchy,
     mean: Tensor,
@@ -165,25 +165,25 @@ def _spread(
         (linear(chunk, mean) if linear else reconciliation(mean + chunk) - reconciled)[:, first:].to(dtype, copy=True)
         for chunk in in_chunks(errors, count)
     ]
-    spread = parts[0].new_empty(count, *parts[0].shape[1:])
-    for target in reversed(spread.split(len(parts[0]))):
+    departures = parts[0].new_empty(count, *parts[0].shape[1:])
+    for target in reversed(departures.split(len(parts[0]))):
         target.copy_(parts.pop())
-    return point_forecast(reconciliation, hierarchy, mean, floor)[first:], spread
+    return point_forecast(reconciliation, hierarchy, mean, floor)[first:], departures
 
 
 def _paths(
     reconciliation: Reconciliation,
     hierarchy: Hierarchy,
     centre: Tensor,
-    spread: Tensor,
+    departures: Tensor,
     floor: bool,
     count: int | None = None,
 ) -> Tensor:
     if floor:
-        deviation = spread.square().mean(0).sqrt()
+        deviation = departures.square().mean(0).sqrt()
         location, scale = censored_normal(centre, deviation)
-        paths = spread.mul_(torch.where(deviation > 0, scale / deviation, 0.0)).add_(location)
+        paths = departures.mul_(torch.where(deviation > 0, scale / deviation, 0.0)).add_(location)
         paths = floored_to(paths, centre, location != centre)[:count]
     else:
-        paths = spread.add_(centre)
+        paths = departures.add_(centre)
     return paths if isinstance(reconciliation, Identity) else hierarchy.aggregate(paths)

@@ -33,11 +33,11 @@ def changes_by_level(forecast: Forecast) -> pd.DataFrame:
 
 def weights_chart(forecast: Forecast) -> Chart | None:
     """The heat map of SP, or None unless the hierarchy is small and its reconciler is one matrix."""
-    hierarchy, spread = forecast.hierarchy, forecast.distribution
-    if not 1 < hierarchy.n_nodes <= MOST_MAPPED or not isinstance(spread, Distribution):
+    hierarchy, distribution = forecast.hierarchy, forecast.distribution
+    if not 1 < hierarchy.n_nodes <= MOST_MAPPED or not isinstance(distribution, Distribution):
         return None
     try:
-        weights = matrices(spread.reconciliation, hierarchy, forecast.mean.device)[1].to_numpy()
+        weights = matrices(distribution.reconciliation, hierarchy, forecast.mean.device)[1].to_numpy()
     except HtsdlError:
         return None
     count, names = len(weights), [literal(name, 20) for name in hierarchy.ids]
