@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-com
 # Installing skips byte-compiling, so Python must be free to keep what it compiles on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint kernels wheel lowest constraints
+.PHONY: demo docs test lint kernels wheel lowest constraints
 
 demo: .venv/.installed
 	$(BIN)/htsdl
@@ -23,6 +23,10 @@ lint: .venv/.installed-test
 # Compiles the default stages' kernels on the core that mypy leaves idle. Otherwise each test worker would.
 kernels: .venv/.installed-test
 	OMP_NUM_THREADS=1 $(BIN)/python -c 'import htsdl; htsdl.Pipeline(7).fit(htsdl.example().until(60)).predict()'
+
+# Fails on a broken link or anchor, and on a public name or argument that is not documented.
+docs: .venv/.installed-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build --strict
 
 wheel: .venv/.installed-test
 	$(BIN)/python -m build --wheel
@@ -51,4 +55,8 @@ $(BIN)/python:
 
 .venv/.installed-test: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) -e '.[test]'
+	touch $@ .venv/.installed
+
+.venv/.installed-docs: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) -e '.[docs]'
 	touch $@ .venv/.installed

@@ -22,7 +22,7 @@ import torch
 import htsdl
 from htsdl.data.panel import Panel
 from htsdl.reconciliation.fused.lasso import fused_lasso
-from htsdl.reconciliation.fused.sparse_fused import FUSIONS, LASSOS
+from htsdl.reconciliation.fused.sparse_fused import PenaltySearch
 
 # The spans, the horizon, and how the table is read where that is not the catalogue's way.
 SETS = {
@@ -87,7 +87,17 @@ def solver(count: int = 200, period: int = 48) -> None:
             + penalties[:, 1] * np.abs(np.diff(x) / np.diff(target)).sum(2)
         )
 
-    path = np.array([(lasso, fusion) for fusion in FUSIONS for lasso in LASSOS if 0 < lasso < np.inf]) / 4
+    path = (
+        np.array(
+            [
+                (lasso, fusion)
+                for fusion in PenaltySearch.fusions
+                for lasso in PenaltySearch.lassos
+                if 0 < lasso < np.inf
+            ]
+        )
+        / 4
+    )
     ours(1, path), theirs(1, path[:1])
     for label, rows, penalties in (
         ("one pair of penalties", count, np.array([[0.1, 0.1]])),

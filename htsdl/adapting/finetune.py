@@ -16,14 +16,19 @@ from htsdl.runtime.settings import Runtime
 class Finetune:
     """Two steps from a cluster to a member.
 
-    First `model`, by default a `Blend`, forecasts every node, and is told their clusters.
-    Each node then moves by a share of the gap between
+    First `model` forecasts every node, and is told their clusters. Each node then moves by a share of the gap between
     the forecaster's forecast of its cluster's mean and the average of the members' own forecasts. A level's share is
     what a `Gate` grants it on the validation origins, times `earned`; a forecaster that does not help there
     gets none. A network also forecasts the members itself, and that is mixed in between the two steps.
 
     No node moves by more than `furthest` deviations. The second step leaves the validation forecasts alone, since the
     clusters and the shares have seen their dates.
+
+    Args:
+        barycenters: Forecast the barycenters themselves, as Han et al. do, in place of the members' date-aligned means.
+        model: Forecasts every node from its own history. None is a `Blend`.
+        earned: The factor on a level's best share.
+        furthest: The largest move, in deviations of the node's forecast.
     """
 
     barycenters: bool = False

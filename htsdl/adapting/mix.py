@@ -10,9 +10,13 @@ from htsdl.forecasting.protocol import BaseForecast, PastForecasts
 
 @dataclass
 class Mix:
-    """Eq. 7 of Han et al., "Efficient Forecasting of Large Scale Hierarchical Time Series via Multilevel Clustering".
+    """Each member is its own scale times the sum over clusters of its membership times that cluster's forecast.
 
-    The member's history sets only its scale and the width of its errors.
+    The member's history sets only its scale and the width of its errors. Eq. 7 of Han et al., "Efficient Forecasting of
+    Large Scale Hierarchical Time Series via Multilevel Clustering".
+
+    Args:
+        barycenters: Forecast the barycenters themselves, as Han et al. do, in place of the members' date-aligned means.
     """
 
     barycenters: bool = False

@@ -3,6 +3,14 @@
 Files are written to a scratch folder, which then changes places with `out` in one step. Where that cannot be done
 (`out` is the working directory, is a mount or holds other folders) they are renamed into place, with signals held back.
 A manifest in `out` lists what htsdl wrote there, with checksums.
+
+Runs that share a folder take turns to write. A file that is in the way and was edited, or not written by htsdl, is
+renamed to `NAME.kept-1.csv`; the manifest is `.htsdl.json`. A result that would replace an input is an error. Since
+folders are exchanged, a shell in `out` must `cd` again. Files are also renamed one by one on NFS and Windows, and a
+hard kill can then leave files of two runs.
+
+Outside a sweep, a plain `hydra.run.dir` stands for `out`. `workdir` is `OUT.work`, or under `~/.cache/htsdl` if `out`
+is the working folder or its parent is read-only.
 """
 
 import hashlib

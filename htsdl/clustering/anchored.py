@@ -25,12 +25,15 @@ class Anchored(Multilevel):
 
         own_share D(the node's series, the cluster's barycenter) + (1 - own_share) W(its measure, the cluster's atoms).
 
-    Algorithm 1 of Han et al. has the second term alone. It knows a node only by its children's labels, so it inherits
-    their mistakes, although the node's own series has averaged their noise away. The first term alone is `Levelwise`.
+    `Multilevel` has the second term alone. It knows a node only by its children's labels, so it inherits their
+    mistakes, although the node's own series has averaged their noise away. The first term alone is `Levelwise`. The
+    other options are those of `Multilevel`.
 
-    A series with at most `young` seasons of history, and at most half of the window, does not shape the clusters, and
-    leans toward those of its siblings. That needs a band, which ties a barycenter to dates. The other options are those
-    of `Multilevel`.
+    Args:
+        max_iter: The most iterations of k-means. More than one does not improve the forecasts.
+        own_share: The weight of the node's own series, from 0 to 1.
+        young: A series with at most so many seasons of history, and at most half of the window, does not shape the
+            clusters, and leans toward those of its siblings. That needs a band, which ties a barycenter to dates.
     """
 
     max_iter: int = 1

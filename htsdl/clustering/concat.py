@@ -19,6 +19,9 @@ class Concat(Levelwise):
 
     With a band, every child fills the whole window, so that each starts at the same point of the season. The other
     options are those of `Levelwise`.
+
+    Args:
+        max_children: The most children that are joined.
     """
 
     max_children: int = 32

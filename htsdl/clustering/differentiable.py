@@ -22,12 +22,19 @@ _VALIDATION_EXAMPLES = 512
 
 @dataclass
 class Differentiable(Multilevel):
-    """Train a `SoftClustering` on Eq. 6 under Lightning, from seeds, and then prune it as Algorithm 1 does.
+    """Train a `SoftClustering` under Lightning, from seeds, and then merge and remove clusters.
 
-    Training takes `steps` steps, or `trainer.max_steps` if fewer, on batches of `batch_size` nodes of each level,
-    whose measures count up to `max_children` of their children. `learning_rate` is relative to the series' spread.
-    `warm_iter` iterations of Algorithm 1 may come first. `blur` and `measure_fuzziness` are those of
-    `SoftClustering.of`, and the other options those of `Multilevel`.
+    The other options are those of `Multilevel`.
+
+    Args:
+        steps: Steps of training; `trainer.max_steps` if fewer.
+        batch_size: Nodes of each level in a step.
+        learning_rate: Relative to the series' spread.
+        warm_iter: Iterations of k-means before training.
+        max_children: The most children that a node's measure counts in a batch.
+        blur: The weight of the entropy in the transport, as a share of each level's mean ground cost.
+        measure_fuzziness: The fuzziness by which a parent's measure counts its children. Nearer one is nearer hard
+            counts, with rougher gradients.
     """
 
     steps: int = 200

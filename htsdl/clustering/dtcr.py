@@ -29,8 +29,14 @@ _CHUNK_ROWS = 1024
 class DTCR(Levelwise):
     """Ma et al., Learning Representations for Time Series Clustering, with one network for all levels.
 
-    The encoder has GRU layers of the sizes `hidden`, dilated by 1, 4, 16 and so on. `kmeans_weight` is the paper's
-    lambda. Training takes `steps` steps, or `trainer.max_steps` if fewer. The other options are those of `Levelwise`.
+    The other options are those of `Levelwise`.
+
+    Args:
+        hidden: The sizes of the encoder's GRU layers, which are dilated by 1, 4, 16 and so on.
+        kmeans_weight: The weight of the k-means loss, the paper's lambda.
+        steps: Steps of training; `trainer.max_steps` if fewer.
+        batch_size: Series in a step.
+        learning_rate: AdamW's.
     """
 
     hidden: tuple[int, ...] = (50, 30, 30)

@@ -28,19 +28,21 @@ _ENOUGH = 1e-3
 class SoftDTWKMeans:
     """Minimise the sum over series of min_k D(x, mean_k), where D is the soft-DTW divergence.
 
-    `x` is an array or tensor `[series, time]` or `[series, time, channel]`, or a list of series of any lengths. NaN at
-    either end of a series is padding; a NaN inside it is a hole, which is interpolated. Series are not scaled.
-    Results are tensors on the device of `x` if that is a tensor, and otherwise arrays.
+    Series are neither scaled nor cropped. Results are tensors on the device of `x` if that is a tensor, and otherwise
+    arrays. `fit` sets `labels_` `[series]`, `cluster_centers_` `[cluster, time]`, `inertia_` (the sum above), `n_iter_`
+    and `objective_` (the mean divergence at the start and after each iteration).
 
-    The means have `length` points, by default as many as the longest series. With a `band`, series are aligned at
-    their last points. Each of at most `max_iter` iterations moves the means by up to `barycenter_steps` L-BFGS steps,
-    until the objective falls by less than `tol` of itself. The best of `n_init` starts is kept. Above `sample`
-    series, the means are fitted to a random sample of that size.
-
-    `fit` sets `labels_`, `cluster_centers_`, `inertia_` (the sum above), `n_iter_` and `objective_` (the mean
-    divergence at the start and after each iteration). There are fewer than `n_clusters` means only where there are
-    fewer distinct series. Lines 3 to 6 of Algorithm 1 in Han et al., Efficient Forecasting of Large Scale
-    Hierarchical Time Series via Multilevel Clustering.
+    Args:
+        n_clusters: The number of means. There are fewer only where there are fewer distinct series.
+        gamma: The smoothing, above 0, in the squared units of the series. Small values approach DTW.
+        seed: Seeds every random choice.
+        band: How many steps a path may warp, with series aligned at their last points. None is no limit.
+        length: Points in a mean. None is as many as the longest series.
+        max_iter: The most iterations.
+        barycenter_steps: The most L-BFGS steps by which an iteration moves the means.
+        tol: Iterations stop once the objective falls by less than this share of itself.
+        n_init: Starts, of which the best is kept.
+        sample: Above so many series, the means are fitted to a random sample of that size.
     """
 
     n_clusters: int
@@ -55,6 +57,13 @@ class SoftDTWKMeans:
     sample: int | None = 16384
 
     def fit(self, x: Data, y: object = None) -> SoftDTWKMeans:
+        """Find the means.
+
+        Args:
+            x: An array or tensor `[series, time]` or `[series, time, channel]`, or a list of series of any lengths. NaN
+                at either end of a series is padding; a NaN inside it is a hole, which is interpolated.
+            y: Ignored, as in scikit-learn.
+        """
         self._check()
         series = _ragged(x)
         rng = np.random.default_rng(self.seed)
@@ -76,27 +85,62 @@ class SoftDTWKMeans:
         return self
 
     def fit_predict(self, x: Data, y: object = None) -> Any:
+        """`[series]`: `fit`, and then each series' cluster.
+
+        Args:
+            x: Series, as for `fit`.
+            y: Ignored.
+        """
         return self.fit(x).labels_
 
     def predict(self, x: Data) -> Any:
-        """`[series]`: the nearest mean."""
+        """`[series]`: the nearest mean.
+
+        Args:
+            x: Series, as for `fit`.
+        """
         return _like(x, nearest(self._divergences(x)))
 
     def transform(self, x: Data) -> Any:
-        """`[series, cluster]`: the divergence from each mean."""
+        """`[series, cluster]`: the divergence from each mean.
+
+        Args:
+            x: Series, as for `fit`.
+        """
         return _like(x, self._divergences(x))
 
     def fit_transform(self, x: Data, y: object = None) -> Any:
+        """`[series, cluster]`: `fit`, and then `transform`.
+
+        Args:
+            x: Series, as for `fit`.
+            y: Ignored.
+        """
         return self.fit(x).transform(x)
 
     def score(self, x: Data, y: object = None) -> float:
-        """Minus the sum of the divergences from the nearest means."""
+        """Minus the sum of the divergences from the nearest means.
+
+        Args:
+            x: Series, as for `fit`.
+            y: Ignored.
+        """
         return -float(self._divergences(x).amin(1).sum())
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The options, by name.
+
+        Args:
+            deep: Ignored, since no option is an estimator.
+        """
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def set_params(self, **options: Any) -> SoftDTWKMeans:
+        """Change options, and return this object.
+
+        Args:
+            **options: Any of the constructor's.
+        """
         for name, value in options.items():
             check_choice("option", name, tuple(self.get_params()))
             setattr(self, name, value)

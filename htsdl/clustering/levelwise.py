@@ -50,13 +50,28 @@ class Nodes:
 class Levelwise:
     """K-means under the soft-DTW divergence on each level's own series: the paper's Soft-DTW baseline.
 
-    Series are cropped to the latest `window` steps (`auto`: a few seasons; or `all`) and scaled by `scaling`. Warping
-    keeps within `band` steps (`auto`: narrow against the season; None: no limit). Without `n_clusters`, a level
-    starts from the square root of its size, at most `max_clusters`, and is pruned by `merge` and `min_size`. Levels
-    with fewer than `min_nodes` nodes are not clustered, nor any but the `depth` largest. Means are fitted to at most
-    `sample` nodes of a level. `fuzziness` is m in Eq. 7.
-
-    With `distributed`, and a process group up, every rank must call `fit` with the same panel. `assign` is local.
+    Args:
+        n_clusters: A fixed number for every level. None starts from the square root of the level's size, then merges
+            and removes.
+        max_clusters: The most that a level starts from.
+        merge: Merge two clusters that are closer than this many times the two halves of pure noise would be. 0 never
+            merges.
+        min_size: Remove clusters of fewer nodes.
+        min_nodes: A level with fewer nodes that have data is forecast directly.
+        depth: Cluster only this many of the largest levels. None is all.
+        window: The latest steps that are compared, or `all`. `auto` is 3 to 12 seasons: 84 days, 84 months, 156 weeks,
+            32 years.
+        scaling: `robust` clips spikes and standardises, `standard` only standardises, `mean` keeps relative amplitude,
+            and `none` keeps the units.
+        band: How many steps a series may warp. `auto` is a 24th of the season, at least 1. None is no limit.
+        gamma: Soft-DTW's smoothing, in the squared units of the scaled series.
+        fuzziness: Above 1; nearer 1 is harder. Memberships are in proportion to `divergence ^ (-2 / (fuzziness - 1))`.
+        sample: Means are fitted to at most this many nodes of a level. All nodes are then assigned.
+        max_iter: The most iterations of k-means.
+        barycenter_steps: L-BFGS steps in each.
+        tol: The relative gain below which iterations stop.
+        distributed: Shard the fit over the ranks of a process group, if one is up. Each must then call `fit` with the
+            same panel.
     """
 
     n_clusters: int | None = None
@@ -126,7 +141,11 @@ class Levelwise:
         return self._clustering(levels)
 
     def nodes(self, panel: Panel) -> list[Nodes]:
-        """The clustered levels as they are compared, finest first, ending at the barycenters' point of the season."""
+        """The clustered levels as they are compared, finest first, ending at the barycenters' point of the season.
+
+        Args:
+            panel: The series and their hierarchy.
+        """
         stop = max(panel.length - self._lag(panel), 0)
         if len(panel.hierarchy.levels) != len(self.barycenters_):
             raise HtsdlError(

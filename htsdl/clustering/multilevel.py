@@ -19,10 +19,14 @@ from htsdl.runtime.settings import Runtime
 class Multilevel(Levelwise):
     """Algorithm 1 of Han et al., Efficient Forecasting of Large Scale Hierarchical Time Series.
 
-    The bottom level is clustered by k-means under the soft-DTW divergence. Above it, each node is a measure over its
-    children's cluster means (Eq. 4), and these are clustered under the Wasserstein distance. A centre has as many
-    atoms as a node has children on average, at most `max_atoms`. `transport` names the solver: `exact` (which
-    `auto` means too) or `sinkhorn`. The other options are those of `Levelwise`.
+    The bottom level is clustered by k-means under the soft-DTW divergence. Above it, each node is a measure that puts
+    on each cluster mean below the share of its children in that cluster, and these are clustered under the Wasserstein
+    distance. In a crossed structure, a node's children are those of the largest level directly below it. The other
+    options are those of `Levelwise`.
+
+    Args:
+        max_atoms: The most atoms in an upper level's centre. It has as many as a node has children on average.
+        transport: The solver: `exact`, which `auto` means too, or POT's batched `sinkhorn`.
     """
 
     max_atoms: int = 12

@@ -13,9 +13,12 @@ from htsdl.runtime.settings import Runtime
 class LevelClusters:
     """The clusters of one level.
 
-    `labels` `[node]` is each node's cluster, and `memberships` `[node, cluster]` its float64 weights, which sum to
-    one. `barycenters` `[cluster, time]` are in the scaled units in which series were compared, and end at the
-    origin. `objective` holds the level's objective after each iteration of each fixed-k loop.
+    Args:
+        labels: `[node]`: each node's cluster. Above the bottom it depends on the children, so it need not have the
+            largest membership.
+        memberships: Float64 `[node, cluster]`, which sum to one.
+        barycenters: `[cluster, time]`, in the scaled units in which series were compared. They end at the origin.
+        objective: The level's objective after each iteration of each loop at a fixed number of clusters.
     """
 
     labels: Tensor
@@ -29,8 +32,19 @@ Clustering = tuple[LevelClusters | None, ...]
 
 
 class Clusterer(Protocol):
+    """The first stage. It gives a `LevelClusters` for each level, or None where the level is forecast directly."""
+
     def fit(self, panel: Panel, runtime: Runtime) -> Clustering:
-        """Learn the clusters, and return what `assign` would give for this panel."""
+        """Learn the clusters, and return what `assign` would give for this panel.
+
+        Args:
+            panel: The series and their hierarchy.
+            runtime: The run's seed, device, logger and working folder.
+        """
 
     def assign(self, panel: Panel) -> Clustering:
-        """Join the nodes of any panel with the same levels to the learned clusters, without refitting."""
+        """Join the nodes of any panel with the same levels to the learned clusters, without refitting.
+
+        Args:
+            panel: The series and their hierarchy.
+        """

@@ -30,6 +30,12 @@ def silhouette_by_level(panel: Panel, clustering: Clustering, clusterer: Cluster
     """`level`, `nodes`, `clusters` and `silhouette` for each level that the fitted `clusterer` has clustered.
 
     The silhouette is that of the nodes' own series, on a random `sample` of those that have data.
+
+    Args:
+        panel: The series and their hierarchy.
+        clustering: What a clusterer's `fit` or `assign` gave.
+        clusterer: The fitted stage, whose scaling and divergence are used.
+        sample: The most nodes of a level that are scored.
     """
     rows = []
     if isinstance(clusterer, Levelwise):

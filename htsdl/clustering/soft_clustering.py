@@ -21,10 +21,12 @@ from htsdl.softdtw.blocks import Block, pairwise_blocks
 class SoftLevel(NamedTuple):
     """One level's result, in float64.
 
-    `memberships` `[node, cluster]` are Eq. 7, for mixing forecasts. `cost` `[node]` is the distance to the nearest
-    centre, whose mean is the level's term of Eq. 6. Where centres are measures, `spread` `[node]` is the divergence
-    of a node's own series from its cluster's barycenter, which line 13 of Algorithm 1 lowers; elsewhere it is zero.
-    `shares` `[node, cluster]` is what each node adds to its parent's measure.
+    Args:
+        memberships: `[node, cluster]`, for mixing forecasts.
+        cost: `[node]`: the distance to the nearest centre, whose mean is the level's term of the objective.
+        spread: `[node]`: where centres are measures, the divergence of a node's own series from its cluster's
+            barycenter. Elsewhere it is zero.
+        shares: `[node, cluster]`: what each node adds to its parent's measure.
     """
 
     memberships: Tensor
@@ -34,10 +36,17 @@ class SoftLevel(NamedTuple):
 
 
 class SoftClusters(nn.Module):
-    """One level's clusters: `barycenters` `[cluster, time]` and, above the bottom, `atoms` `[cluster, atom, time]`.
+    """One level's clusters, as parameters.
 
-    `blur` is the weight of the entropy in the transport, in units of the divergence. A parent's measure counts its
-    children by Eq. 7 at `measure_fuzziness`: nearer one is nearer the hard counts of Eq. 4, with rougher gradients.
+    Args:
+        barycenters: `[cluster, time]`.
+        atoms: Above the bottom, the centres' supports `[cluster, atom, time]`.
+        gamma: The smoothing, above 0, in the squared units of the series. Small values approach DTW.
+        band: How many steps a path may warp; the work shrinks in proportion. 0 allows none, and None any.
+        fuzziness: Memberships are in proportion to `divergence ^ (-2 / (fuzziness - 1))`.
+        measure_fuzziness: The fuzziness by which a parent's measure counts its children. Nearer one is nearer hard
+            counts, with rougher gradients.
+        blur: The weight of the entropy in the transport, in units of the divergence.
     """
 
     def __init__(
@@ -59,7 +68,13 @@ class SoftClusters(nn.Module):
     def forward(
         self, series: Series | Tensor, masses: Tensor | None = None, support: Tensor | None = None
     ) -> SoftLevel:
-        """For `series` `[node, time]` and, above the bottom, their `masses` `[node, source]` on `support`."""
+        """The memberships and costs of one level's nodes.
+
+        Args:
+            series: `[node, time]`.
+            masses: Above the bottom, each node's measure `[node, source]`.
+            support: `[source, time]`: the series on which those masses lie.
+        """
         series = Series.whole(series) if isinstance(series, Tensor) else series
         values = series.values.to(torch.promote_types(series.values.dtype, torch.float32))
         with torch.autocast(values.device.type, enabled=False):
@@ -81,14 +96,18 @@ class SoftClusters(nn.Module):
 class SoftClustering(nn.Module):
     """The `SoftClusters` of every clustered level, by the level's index.
 
-    Eq. 6 of Han et al., Efficient Forecasting of Large Scale Hierarchical Time Series via Multilevel Clustering, with
-    soft memberships and entropic transport, so that it has gradients for the barycenters, the atoms and the series.
+    Its objective is Eq. 6 of Han et al., Efficient Forecasting of Large Scale Hierarchical Time Series via
+    Multilevel Clustering: the sum over levels of the nodes' mean distance to their nearest centre. Memberships are
+    soft and transport is entropic, so it has gradients for the barycenters, the atoms and the series.
 
         layer = SoftClustering.of(clusterer)            # any fitted clusterer, as a start
         nodes = clusterer.nodes(panel.until(origin))    # scaled windows, from before the origin only
         levels = layer(nodes)                           # {level: SoftLevel}
         loss = layer.objective(nodes, levels)
         layer.write_to(clusterer)                       # after training
+
+    Args:
+        levels: Each level's clusters.
     """
 
     def __init__(self, levels: dict[int, SoftClusters]) -> None:
@@ -97,7 +116,14 @@ class SoftClustering(nn.Module):
 
     @classmethod
     def of(cls, clusterer: Levelwise, blur: float = 0.05, measure_fuzziness: float = 1.25) -> SoftClustering:
-        """Start from a fitted clusterer. Here `blur` is a share of each level's mean ground cost."""
+        """Start from a fitted clusterer.
+
+        Args:
+            clusterer: A fitted `Levelwise`, or any of its subclasses.
+            blur: The weight of the entropy in the transport, as a share of each level's mean ground cost.
+            measure_fuzziness: The fuzziness by which a parent's measure counts its children. Nearer one is nearer hard
+                counts, with rougher gradients.
+        """
         levels = {}
         for level, means in enumerate(clusterer.barycenters_):
             if means is None:
@@ -116,7 +142,12 @@ class SoftClustering(nn.Module):
         return clusters
 
     def forward(self, levels: Sequence[Nodes], hold_measures: bool = False) -> dict[int, SoftLevel]:
-        """`levels` come finest first. With `hold_measures`, no gradient passes through the children's shares."""
+        """Each level's `SoftLevel`, by its index.
+
+        Args:
+            levels: What the clusterer's `nodes` gives, finest first.
+            hold_measures: Whether to stop gradients at the children's shares.
+        """
         results: dict[int, SoftLevel] = {}
         for nodes in levels:
             masses = support = None
@@ -161,7 +192,13 @@ class SoftClustering(nn.Module):
 
     @staticmethod
     def objective(levels: Sequence[Nodes], results: dict[int, SoftLevel], spread: bool = True) -> Tensor:
-        """Eq. 6 over the nodes that have data; with `spread`, plus the term that trains the upper barycenters."""
+        """The sum over levels of the mean `cost` of the nodes that have data.
+
+        Args:
+            levels: What the clusterer's `nodes` gives, finest first.
+            results: What the layer gave for them.
+            spread: Whether to add the term that trains the upper barycenters.
+        """
         total = torch.zeros((), dtype=torch.float64)
         for nodes in levels:
             terms = results[nodes.level].cost + spread * results[nodes.level].spread
@@ -169,7 +206,12 @@ class SoftClustering(nn.Module):
         return total
 
     def write_to(self, clusterer: Levelwise, device: torch.device | None = None) -> None:
-        """Make the clusterer that this layer started from assign by the trained barycenters and atoms."""
+        """Make the clusterer that this layer started from assign by the trained barycenters and atoms.
+
+        Args:
+            clusterer: A fitted `Levelwise`, or any of its subclasses.
+            device: Where to put them.
+        """
         for level in map(int, self.levels):
             clusters = self.at(level)
             clusterer.barycenters_[level] = clusters.barycenters.detach().to(device, copy=True)

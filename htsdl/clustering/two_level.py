@@ -21,10 +21,12 @@ class TwoLevel(Multilevel):
 
         mean over bottom series of D(x, its mean) + mean over their parents of W(measure, its centre).
 
-    It starts from Algorithm 1's result. A bottom series near a boundary then joins the cluster that lowers the whole
-    sum, so the top-level clusters calibrate it. `margin` says how near: 0 is on the boundary between two means, and 1
-    reaches as far as the nearer mean. The top's last `objective` is this sum. Any further levels follow Algorithm 1,
-    and the other options are those of `Multilevel`.
+    It starts from `Multilevel`'s result. A bottom series near a boundary then joins the cluster that lowers the whole
+    sum, so the top-level clusters calibrate it. The top's last `objective` is this sum. Any further levels, and the
+    other options, are those of `Multilevel`.
+
+    Args:
+        margin: How near: 0 is on the boundary between two means, and 1 reaches as far as the nearer mean.
     """
 
     margin: float = 0.5

@@ -17,6 +17,11 @@ def marking_words(panel: Panel, clustering: Clustering, count: int = 8) -> pd.Da
     The columns are `level`, `cluster`, `word`, `share` (of the cluster's nodes that carry it), `level_share` and
     `score`: the standard deviations by which the cluster holds more of it than a random draw of its size would.
     A code with digits also counts whole, with its column's name, as in `dept=12`.
+
+    Args:
+        panel: The series and their hierarchy.
+        clustering: What a clusterer's `fit` or `assign` gave.
+        count: The most words for a cluster.
     """
     hierarchy = panel.hierarchy
     sources = [_incidence(hierarchy.nodes[key]) for key in hierarchy.keys]

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from htsdl.data.panel import Panel
 
 PATH = Path(__file__).with_name("flights.parquet")
+"""The Parquet file, with the columns `origin`, `carrier`, `dest`, `date` and `departures`."""
 STRUCTURE = "origin*carrier*dest"
 TIME = "date"
 TARGET = "departures"

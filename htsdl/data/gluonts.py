@@ -18,6 +18,10 @@ def to_gluonts(panel: Panel, horizon: int = 0) -> list[dict[str, Any]]:
     `item_id` is the node's `unique_id`, `feat_static_cat` its level, and `keys` its keys, None where summed over.
     `feat_dynamic_real` holds the covariates, and runs `horizon` steps further, as GluonTS's predictors need.
     Where time is a plain count, it becomes days since 1970.
+
+    Args:
+        panel: The series and their hierarchy.
+        horizon: Steps past the history for which covariates are given.
     """
     hierarchy, values = panel.hierarchy, panel.values.numpy(force=True).astype(np.float32)
     covariates, periods = panel.covariate_values(panel.length + horizon), _periods(panel)
@@ -41,10 +45,17 @@ def from_gluonts(
     covariates: Mapping[str, str] | None = None,
     **options: Any,
 ) -> Panel:
-    """A panel from univariate entries. `options` are those of `read`.
+    """A panel from univariate entries.
 
     An entry's keys are its `keys` field, or else its `item_id` split at each `/`, `per` first. Entries with a key of
-    None are sums, and are left out. `covariates` gives a name and a rule to each row of `feat_dynamic_real`.
+    None are sums, and are left out.
+
+    Args:
+        dataset: Any GluonTS data set.
+        structure: A formula or a list of levels, as for `read`.
+        per: The key each of whose values has a hierarchy of its own.
+        covariates: A name and a rule for each row of `feat_dynamic_real`.
+        **options: Other keywords of `read`.
     """
     names, frames = [*([per] if per else []), *parse_structure(structure).keys], []
     for entry in dataset:

@@ -23,9 +23,20 @@ _HISTORY_BYTES, _HORIZON_BYTES = 56, 300
 
 @dataclass(frozen=True)
 class Limits:
-    """`expansion` bounds unpacked size over packed size, and `gap` a stray date's distance from the rest, in steps.
+    """The largest input that is taken. Each limit is checked before the memory that it guards.
 
-    `memory_gb` is the machine's or the container's memory unless given.
+    Args:
+        rows: Rows of a table. A text file's are counted once its size has passed the check on memory.
+        nodes: Nodes of all levels.
+        levels: Levels of the structure.
+        length: Dates of history.
+        horizon: Steps to forecast.
+        gap: How far a few stray dates may lie from all others: in usual steps, or in months if those are shorter. It
+            catches a mistyped year.
+        unpacked_gb: Gigabytes of a compressed file or workbook, unpacked.
+        expansion: Its unpacked size over its packed size, from 64 MB up.
+        memory_gb: Gigabytes that reading and a default forecast are estimated to need. None is the machine's or the
+            container's memory.
     """
 
     rows: float = 2e9

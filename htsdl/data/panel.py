@@ -26,15 +26,27 @@ _CHUNK_CELLS = 2**21
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Panel:
-    """The bottom series of a hierarchy, from which every node's series follows.
+    """The bottom series of a hierarchy, from which every node's series follows. `htsdl.read` makes one.
 
-    `bottom` is float64 `[bottom, time]`, NaN before a series starts and wherever it is unobserved. `start` is each
-    series' first column; it is `time` or more for a series that has yet to start. A parent sums an estimate in place
-    of an unobserved child, and is itself unobserved once estimates exceed `max_estimated` of its size.
-    `metadata` holds columns that describe each bottom series, and `notes` what reading inferred or left out.
-    `limits` holds those that the user has changed. `planned` `[bottom]` is the first column of a series that has only
-    future rows, and -1 for the others. `stopped` `[bottom]` marks those whose rows end before the table's last value,
-    so that they need no covariates after that. Either is None where there are no such series.
+    A parent sums an estimate in place of an unobserved child. The estimate interpolates the child's own values about
+    its seasonal profile, and in a backtest uses none after the origin.
+
+    Args:
+        hierarchy: The nodes and their sums.
+        calendar: The dates, their frequency and the season.
+        bottom: Float64 `[bottom, time]`, NaN before a series starts and wherever it is unobserved.
+        start: `[bottom]`: each series' first column, which is `time` or more for one that has yet to start.
+        target: The name of the values' column.
+        covariates: The drivers, by name.
+        metadata: Columns that describe each bottom series.
+        notes: What reading inferred or left out.
+        max_estimated: The share of a parent's size above which estimates leave it unobserved.
+        limits: Those that the user has changed.
+        holidays: The public holidays of each bottom series.
+        planned: `[bottom]`: the first column of a series that has only future rows, and -1 for the others. None without
+            such series.
+        stopped: `[bottom]`: marks series whose rows end before the table's last value, so that they need no covariates
+            after that. None without such series.
     """
 
     hierarchy: Hierarchy
@@ -53,15 +65,23 @@ class Panel:
 
     @classmethod
     def from_bottom(cls, hierarchy: Hierarchy, calendar: Calendar, bottom: Tensor) -> Panel:
-        """A panel whose series each start at their first value that is not NaN."""
+        """A panel whose series each start at their first value that is not NaN.
+
+        Args:
+            hierarchy: The nodes and their sums.
+            calendar: The dates, their frequency and the season.
+            bottom: Float64 `[bottom, time]`.
+        """
         return cls(hierarchy, calendar, bottom.double(), (bottom.isfinite().cumsum(1) == 0).sum(1))
 
     @property
     def length(self) -> int:
+        """The number of dates."""
         return self.bottom.shape[1]
 
     @property
     def dates(self) -> pd.Index:
+        """`[time]`: the date of each column."""
         return self.calendar.dates(0, self.length)
 
     @cached_property
@@ -135,7 +155,11 @@ class Panel:
         self.calendar.dates(self.length + horizon - 1, 1)
 
     def until(self, origin: int) -> Panel:
-        """What was known before column `origin`. Covariates stay whole, since they are known in advance."""
+        """What was known before column `origin`. Covariates stay whole, since they are known in advance.
+
+        Args:
+            origin: The number of dates to keep.
+        """
         return replace(self, bottom=self.bottom[:, :origin], planned=self.planned if origin >= self.length else None)
 
     def to(self, device: torch.device | str) -> Panel:
@@ -150,7 +174,8 @@ class Panel:
     def to_frame(self, levels: int | str | Sequence[int | str] | None = -1) -> pd.DataFrame:
         """A long table of keys, `ds` and the target, which `read` takes back. Each series runs from its start.
 
-        `levels` gives names or positions: the bottom by default, every level for None. A key is null where summed over.
+        Args:
+            levels: Names or positions: -1 is the bottom, and None every level.
         """
         node, column, values = self._cells(levels)
         frame = self.hierarchy.nodes.take(node).reset_index(drop=True)
@@ -159,7 +184,11 @@ class Panel:
         return frame
 
     def to_nixtla(self, levels: int | str | Sequence[int | str] | None = None) -> pd.DataFrame:
-        """`unique_id`, `ds` and `y` of every node, or of some levels, as statsforecast and its kin take them."""
+        """`unique_id`, `ds` and `y` of every node, or of some levels, as statsforecast and its kin take them.
+
+        Args:
+            levels: Names or positions: -1 is the bottom, and None every level.
+        """
         node, column, values = self._cells(levels)
         return pd.DataFrame({"unique_id": self.hierarchy.ids[node], "ds": self.dates[column], "y": values})
 

@@ -75,7 +75,13 @@ def read(
     What is left at None is inferred, and each guess is logged and kept in the panel's `notes`. Where the table is
     ambiguous, an `HtsdlError` names the option that settles it. Series are sorted by key, whatever the rows' order.
 
+    Without `structure`, the keys are the columns that tell apart the rows of one date or that stay the same within a
+    series. A key nests in another if each of its values occurs under only one of the other's; all else is crossed. A
+    key with a single value, or an id that only spells out the other keys, becomes metadata. Column names match in any
+    letter case and spacing; in a formula, put backticks round one that holds a slash or a star.
+
     Args:
+        source: A path, a database's URL, or a pandas, Polars or Arrow frame.
         structure: A formula such as `state/store*dept`, where `/` nests and `*` crosses, or a list of levels.
         time: The column of dates, or several such as year and month.
         target: The column to forecast.
@@ -83,7 +89,7 @@ def read(
         query: For a database, a SELECT or the name of a table.
         freq: A pandas alias, or a number of steps. Finer rows are summed.
         season: The main cycle, in steps.
-        end: The last date of history. Later targets are ignored.
+        end: The last date of history; `2024-03` takes in all of March. Later targets are ignored.
         gaps: What an absent row means after a series has started: `zero`, or `missing` for unobserved.
         duplicates: `error` or `sum`, for rows with the same keys and date.
         totals: `auto` leaves out the series that are sums of others, `drop` also those marked as totals that do not

@@ -50,9 +50,19 @@ PAPER_TIME = {
 class ArmaClustering:
     """Han et al., Efficient Forecasting of Large Scale Hierarchical Time Series via Multilevel Clustering, section 4.1.
 
-    Each of `seeds` runs simulates four clusters of `members` hierarchies with two or four `levels`. Every method is
-    told k, and sees whole, unscaled series without a band. `hts_cluster` is `two_level` on two levels and `multilevel`
-    on four, and `anchored` is not in the paper. Without `scores`, only the times are given.
+    Every method is told k, and sees whole, unscaled series without a band. The paper's financial records are not
+    public, so those halves of its tables are left out.
+
+    Args:
+        levels: 2 or 4.
+        seeds: Simulations, whose scores are averaged.
+        members: Hierarchies in each of four clusters.
+        lengths: The shortest and the longest history, in steps.
+        spacing: The step in the offset from one cluster to the next.
+        methods: Clusterers. `hts_cluster` is `two_level` on two levels and `multilevel` on four.
+        dtcr_hidden: The sizes of `dtcr`'s layers.
+        dtcr_steps: Its steps of training.
+        scores: False gives only the times.
     """
 
     levels: int = 2

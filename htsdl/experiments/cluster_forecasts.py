@@ -61,9 +61,16 @@ _CLUSTERERS = {"dtcr": DTCR, "levelwise": Levelwise, "concat": Concat, "hts_clus
 
 @dataclass
 class OneHierarchy:
-    """Table 3, for the data set that the `paper` calls wiki or m5, with its `depth` largest levels clustered.
+    """Table 3 of Han et al.: one-step forecasts of one large hierarchy, with and without clusters.
 
-    `levels` names the five that the paper shows. `origins` test dates are taken, evenly spaced; None takes all.
+    Args:
+        paper: `wiki` or `m5`, whose published figures are shown.
+        levels: The names of the five that the paper shows.
+        depth: How many of the largest levels are clustered.
+        forecasters: Their configs' names.
+        adapter: `finetune`, or `mix` for the memberships' mix of the clusters' forecasts alone.
+        reconciler: Its config's name.
+        origins: Test dates, evenly spaced. None is all.
     """
 
     paper: str
@@ -103,10 +110,20 @@ class OneHierarchy:
 
 @dataclass
 class ManyHierarchies:
-    """Table 4, on four clusters of `members` simulated hierarchies of four levels, averaged over `seeds` runs.
+    """Table 4 of Han et al.: one-step forecasts of simulated hierarchies of four levels, under each clusterer.
 
-    Each network makes `passes` passes over its own series' windows, with no early stop. Time is the processor time of
-    the whole fit, clustering included, against that of the same forecaster without clusters.
+    Time is the processor time of the whole fit, clustering included, against that of the same forecaster without
+    clusters.
+
+    Args:
+        seeds: Simulations, whose scores are averaged.
+        members: Hierarchies in each of four clusters.
+        lengths: The shortest and the longest history, in steps.
+        passes: Each network's passes over its own series' windows, with no early stop.
+        methods: Clusterers. `hts_cluster` is `two_level` on two levels and `multilevel` on four.
+        forecasters: Their configs' names.
+        adapter: `finetune`, or `mix` for the memberships' mix of the clusters' forecasts alone.
+        origins: Test dates, evenly spaced. None is all.
     """
 
     seeds: int = 10

@@ -38,7 +38,12 @@ _METHODS: dict[str, Reconciler] = {
 
 @dataclass
 class InfantDeaths:
-    """Bottom-up forecasts of `horizon` years, and every method of hts tested on the last `horizon` years."""
+    """Bottom-up forecasts of `horizon` years, and every method of hts tested on the last `horizon` years.
+
+    Args:
+        forecaster: Its config's name.
+        horizon: Years.
+    """
 
     forecaster: str = "statsforecast"
     horizon: int = 10

@@ -18,7 +18,13 @@ from htsdl.runtime.settings import Runtime
 
 @dataclass
 class MintStores:
-    """Forecasts the last `horizon` days of every node alone, and reconciles them."""
+    """Forecasts the last `horizon` days of every node alone, and reconciles them.
+
+    Args:
+        forecaster: Its config's name.
+        reconciler: Its config's name.
+        horizon: Days.
+    """
 
     forecaster: str = "statsforecast"
     reconciler: str = "mint_shrink"

@@ -26,10 +26,15 @@ _PAPER = {
 
 @dataclass
 class StateSpaceRolling:
-    """MAPE by level and step from `origins` origins, `stride` apart, with a model for every node.
+    """MAPE by level and step, with a model for every node. Dates whose actual value is zero are left out.
 
-    The `forecaster` sees the latest `window` dates, and is fitted afresh at every `refit`-th origin; the paper does so
-    at each. Dates whose actual value is zero have no percentage error, and are left out.
+    Args:
+        forecaster: Its config's name.
+        origins: Their number.
+        stride: Steps between them.
+        horizon: Steps to forecast.
+        window: The latest dates that the forecaster sees.
+        refit: Fit afresh at every so many origins. The paper does so at each.
     """
 
     forecaster: Any = "arima"

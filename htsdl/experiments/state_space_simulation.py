@@ -51,9 +51,13 @@ _IDENTIFICATIONS = ("grid", "statsforecast")
 class StateSpaceSimulation:
     """Eight correlated ARIMA(p, 1, q) series summed in pairs, fitted on 90 dates and forecast for 7.
 
-    `identification` is `statsforecast` for its stepwise AutoARIMA, or `grid` for its choice of differences followed by
-    `search_arima` over orders up to `most`, which takes a small share of the time. A node's RMSE is taken over the
-    steps, then averaged over the repetitions.
+    A node's RMSE is taken over the steps, then averaged over the repetitions.
+
+    Args:
+        repetitions: Simulated hierarchies.
+        identification: `statsforecast` is its stepwise AutoARIMA, which takes hours. `grid` takes its choice of
+            differences, and then `search_arima`.
+        most: The grid's largest AR and MA order.
     """
 
     repetitions: int = 1000

@@ -35,10 +35,17 @@ PAPER_SPARSE_SERIES = 0.6
 
 @dataclass
 class TemporalStudy:
-    """Forecast each of the last `cycles` cycles of `period` steps from its start, for each bottom series alone.
+    """Forecast each of the last cycles from its start, for each bottom series alone.
 
-    Forecasters are fitted, and penalties chosen, before the first. The covariance is estimated again every `refresh`
-    cycles. `series` takes only that many, evenly spaced through the table.
+    Forecasters are fitted, and penalties chosen, before the first.
+
+    Args:
+        period: Steps in a cycle.
+        cycles: Cycles to test on.
+        refresh: Cycles between estimates of the covariance.
+        series: Take only so many, evenly spaced through the table. None is all.
+        forecaster: Its config's name.
+        clusterer: Its config's name.
     """
 
     period: int = 48

@@ -18,9 +18,15 @@ class SpanAware(Protocol):
 
 @dataclass
 class BySpan:
-    """`fine` forecasts the `finest` spans and `coarse` the others, with `log` on a log scale.
+    """One forecaster for the finest spans, and another for the rest. Without a temporal hierarchy there is one span.
 
-    Without a temporal hierarchy there is one span, the finest.
+    Args:
+        fine: Forecasts the finest spans.
+        coarse: Forecasts the others.
+        finest: How many spans `fine` takes.
+        log: Forecast logarithms. Going back adds half the variance, so that the forecast is a mean; the variance grows
+            along the horizon only as far as past forecasts bear out. A series that touches zero is first lifted until
+            its lowest value is a tenth of its mean size.
     """
 
     fine: Forecaster

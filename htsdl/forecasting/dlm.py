@@ -36,12 +36,19 @@ class Deviations:
 class DynamicLinearModel:
     """A level, a damped slope, seasonal waves and a regression on the covariates, all of which may drift.
 
-    Each series gets its own variances by maximum likelihood. Only the level starts diffuse. The other states have
-    priors whose variances are estimated too, so a part that a series lacks shrinks away, and a short series is safe.
+    Each series gets its own variances by maximum likelihood, on the CPU. Only the level starts diffuse. The other
+    states have priors whose variances are estimated too, so a part that a series lacks shrinks away, and a short
+    series is safe. `predict` keeps the variances, and a new series takes the median of its level. Forecasts from
+    past origins use the states known then, with the variances fitted on the whole window.
 
-    The calendar's season gets up to `harmonics` waves, and each other cycle that the data spans twice gets up to
-    `cycle_harmonics`. Only the latest `window` columns are used, or four seasons if that is more. `steps` bounds the
-    search. Forecasts from past origins use the states known then, with the variances fitted on the whole window.
+    Args:
+        trend: Whether there is a slope.
+        damping: The share of it that is left after a step.
+        harmonics: The most waves for the season. Weekly data with sharp peaks needs all 26, and is then slower.
+        cycle_harmonics: The most waves for each other cycle that the window spans twice, such as the year in daily
+            data.
+        window: The latest dates used; four seasons if that is more.
+        steps: The most evaluations of the likelihood.
     """
 
     trend: bool = True

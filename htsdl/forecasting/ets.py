@@ -55,9 +55,14 @@ class Grid:
 class ETS:
     """Every series alone, under a grid of ETS models that are weighted by their multi-step errors.
 
-    `trend` is auto, none, damped or undamped, and `season` auto, none, additive or multiplicative. Under auto, a
-    season needs one and a half cycles of history, and a multiplicative one a series that was always positive.
-    The weights are a closed form of the history, so only settings are saved and `predict` equals `fit`.
+    It follows the recursions of Hyndman, Koehler, Ord and Snyder, "Forecasting with Exponential Smoothing", but
+    maximises no likelihood. The weights are a closed form of the history, so only settings are saved and `predict`
+    equals `fit`.
+
+    Args:
+        trend: `auto`, `none`, `damped` or `undamped`.
+        season: `auto`, `none`, `additive` or `multiplicative`. Under `auto`, a season needs one and a half cycles of
+            history, and a multiplicative one a series that was always positive.
     """
 
     trend: str = "auto"

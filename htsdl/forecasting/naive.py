@@ -14,7 +14,11 @@ from htsdl.runtime.settings import Runtime
 
 @dataclass
 class Naive:
-    """A random walk, or with `seasonal` one for each point of the season. Holes are stepped over."""
+    """A random walk, or with `seasonal` one for each point of the season. Holes are stepped over.
+
+    Args:
+        seasonal: Repeat the last season in place of the last value.
+    """
 
     seasonal: bool = False
 

@@ -35,14 +35,18 @@ class _OnDemand:
 class SeriesBatch:
     """Series to forecast: cluster means, nodes, or both.
 
-    `values` is float64 `[series, time]`, NaN before a series starts and wherever it is unobserved; a row may be all
-    NaN. `ids` `[series]` name the rows, stably from one panel to the next. `level` `[series]` is the hierarchy level
-    that a row belongs to, and `is_mean` `[series]` marks cluster means, which are scaled and so never counts.
-    `covariates` is `[series, time + step, covariate]`, and is built only if it is read.
-    `validation` says from which earlier origins to forecast too.
-    Where the rows are all the nodes of a `panel`, a forecaster may use its hierarchy and its drivers, and the
-    `memberships` `[node, cluster]` of each level that has clusters. `launches(width)` gives the rows'
-    `launched_shares`.
+    Args:
+        values: Float64 `[series, time]`, NaN before a series starts and wherever it is unobserved. A row may be all
+            NaN.
+        calendar: The dates, their frequency and the season.
+        ids: `[series]`: the rows' names, which are stable from one panel to the next.
+        level: `[series]`: the level of the hierarchy that a row belongs to.
+        is_mean: `[series]`: marks cluster means, which are scaled and so never counts.
+        covariates: `[series, time + step, covariate]`, built only if it is read.
+        validation: From which earlier origins to forecast too.
+        panel: Where the rows are all the nodes of a panel, that panel, with its hierarchy and drivers.
+        memberships: For those, `[node, cluster]` of each level that has clusters.
+        launches: Gives the rows' `launched_shares` for a width.
     """
 
     values: Tensor
@@ -63,7 +67,11 @@ class SeriesBatch:
         return cls(values, calendar, np.arange(len(values)).astype(str).astype(object), level, level.bool())
 
     def until(self, origin: int) -> SeriesBatch:
-        """What was known before column `origin`."""
+        """What was known before column `origin`.
+
+        Args:
+            origin: The number of dates to keep.
+        """
         return replace(self, values=self.values[:, :origin], panel=self.panel and self.panel.until(origin))
 
     def clustered_by(self, memberships: tuple[Tensor | None, ...]) -> SeriesBatch:
@@ -73,7 +81,11 @@ class SeriesBatch:
         return batch
 
     def origins(self, horizon: int) -> tuple[int, ...]:
-        """The origins of the `PastForecasts` that later stages expect."""
+        """The origins of the `PastForecasts` that later stages expect.
+
+        Args:
+            horizon: Steps to forecast.
+        """
         return self.validation.origins(self.values.shape[1], horizon)
 
     def select(self, mask: Tensor) -> SeriesBatch:
@@ -89,11 +101,13 @@ class SeriesBatch:
 
 @dataclass(frozen=True)
 class PastForecasts:
-    """Forecasts `mean` `[origin, series, step]`, each made from the columns before its origin alone.
+    """Forecasts from earlier origins, each made from the columns before its origin alone.
 
-    `origins` ascend. Steps may reach past the data's end, and a series that had not started has NaN. `deviation` and
-    `closed` have the shape of `mean`, and are what a `BaseForecast` from that origin would have held. A forecaster
-    need give neither.
+    Args:
+        origins: Ascending columns.
+        mean: `[origin, series, step]`. Steps may reach past the data's end, and a series that had not started has NaN.
+        deviation: In that shape, what a `BaseForecast` from each origin would have held. It may be left out.
+        closed: Likewise.
     """
 
     origins: tuple[int, ...]
@@ -118,11 +132,16 @@ class PastForecasts:
 class BaseForecast:
     """Forecasts that need not add up, in float64.
 
-    `mean` and `deviation` (the error's standard deviation) are finite and `[series, step]`. `residuals`
-    `[series, time]` are one-step errors, actual minus forecast, over the latest columns, NaN where there are none.
-    `past` holds forecasts from earlier origins, on which later stages validate. `impulse` `[series, step]` is how
-    much of a one-step error remains after 0, 1, ... steps, from which the covariance across steps follows.
-    `closed` `[series, step]` marks what is known to be exactly zero, such as a day on which a shop is shut.
+    Args:
+        mean: `[series, step]`, finite, in the series' units.
+        deviation: `[series, step]`, finite: the error's standard deviation.
+        residuals: `[series, time]`: one-step errors, actual minus forecast, over the latest columns, NaN where there
+            are none.
+        past: Forecasts from earlier origins, on which later stages validate.
+        impulse: `[series, step]`: how much of a one-step error remains after 0, 1, ... steps, from which the covariance
+            across steps follows.
+        closed: `[series, step]`: marks what is known to be exactly zero, such as a day on which a shop is shut.
+        account: The causes, effects and events from which explanations and alerts are made.
     """
 
     mean: Tensor
@@ -182,8 +201,21 @@ class BaseForecast:
 
 
 class Forecaster(Protocol):
+    """The second stage. Any object with these two methods will do."""
+
     def fit(self, series: SeriesBatch, horizon: int, runtime: Runtime) -> BaseForecast:
-        """Learn from `series`, and return what `predict` would give for them."""
+        """Learn from `series`, and return what `predict` would give for them.
+
+        Args:
+            series: Cluster means, nodes, or both.
+            horizon: Steps to forecast.
+            runtime: The run's seed, device, logger and working folder.
+        """
 
     def predict(self, series: SeriesBatch, horizon: int) -> BaseForecast:
-        """Forecast without refitting. The rows and the length may differ from those that `fit` saw."""
+        """Forecast without refitting. The rows and the length may differ from those that `fit` saw.
+
+        Args:
+            series: Cluster means, nodes, or both.
+            horizon: Steps to forecast.
+        """

@@ -40,8 +40,11 @@ class Level:
 class Hierarchy:
     """One or, with `per`, many hierarchies. Nodes run level by level, coarsest first and bottom last.
 
-    `summing_matrix` is `[node, bottom]`. `nodes` has a row for each node and a categorical column for each key, null
-    where the node sums over that key.
+    Args:
+        summing_matrix: Sparse `[node, bottom]`.
+        nodes: A row for each node and a categorical column for each key, null where the node sums over that key.
+        levels: Each level's `name`, `keys` and slice of `nodes`.
+        per: The key each of whose values has a hierarchy of its own.
     """
 
     summing_matrix: sp.csr_matrix
@@ -51,7 +54,13 @@ class Hierarchy:
 
     @classmethod
     def from_keys(cls, bottom: pd.DataFrame, structure: Structure, per: str | None = None) -> Hierarchy:
-        """From the distinct, non-null keys of the bottom series, whose order is kept. Upper nodes are sorted."""
+        """From the distinct, non-null keys of the bottom series, whose order is kept. Upper nodes are sorted.
+
+        Args:
+            bottom: A row for each bottom series, and a column for each key.
+            structure: The keys of each level.
+            per: The key each of whose values has a hierarchy of its own.
+        """
         owner = (per,) if per else ()
         columns = {key: pd.Categorical(bottom[key]) for key in (*owner, *structure.keys)}
         n_bottom = len(bottom)
@@ -80,6 +89,9 @@ class Hierarchy:
 
         Consecutive rows that share no bottom series form a level. A data frame, such as hierarchicalforecast's, names
         the nodes by its `unique_id` column or its index.
+
+        Args:
+            S: `[node, bottom]`, one where a node sums a bottom series.
         """
         summing, names = notations.named_matrix(S)
         n_nodes, n_bottom = summing.shape
@@ -99,10 +111,14 @@ class Hierarchy:
 
     @classmethod
     def from_constraints(cls, C: np.ndarray | Tensor | sp.spmatrix | pd.DataFrame) -> Hierarchy:
-        """From linear identities `C y = 0`, with any signs and weights. A data frame's columns name the nodes.
+        """From linear identities `C y = 0`, with any signs and weights, for every reconciler but top-down and
+        middle-out.
 
-        `C` is `[identity, node]`, and the nodes keep its order. Those that the later ones determine are the upper
-        nodes, so put a total or a balance before its parts.
+        The nodes that later ones determine are the upper nodes. So put a total or a balance before its parts, or
+        `nonnegative` and `bottom_up` will take it for a bottom series.
+
+        Args:
+            C: `[identity, node]`, whose order the nodes keep. A data frame's columns name them.
         """
         summing, bottom, names = identities.solved(C)
         order = np.concatenate([np.setdiff1d(np.arange(len(names)), bottom), bottom])
@@ -114,7 +130,11 @@ class Hierarchy:
 
     @classmethod
     def from_child_counts(cls, nodes: Sequence[int | Sequence[int]]) -> Hierarchy:
-        """From each node's number of children, level by level, as hts's `nodes`: `[2, [3, 2]]` has five leaves."""
+        """From each node's number of children, level by level, as hts's `nodes`: `[2, [3, 2]]` has five leaves.
+
+        Args:
+            nodes: The root's number of children, and then a list of counts for each level.
+        """
         return cls.from_keys(*notations.child_counts(nodes))
 
     @classmethod
@@ -122,12 +142,20 @@ class Hierarchy:
         """From fixed-width segments of the bottom series' names, as hts's `characters`.
 
         `[1, 2]` nests the segments of `A10`. Lists of widths cross, as in gts: `[[1, 2], [1]]` reads `A10x`.
+
+        Args:
+            names: `[bottom]`.
+            characters: The segments' widths, coarsest first.
         """
         return cls.from_keys(*notations.segments(names, characters))
 
     @classmethod
     def from_groups(cls, groups: np.ndarray | Sequence[Sequence[Any]] | Mapping[str, Sequence[Any]]) -> Hierarchy:
-        """From `[grouping, bottom]` labels, as gts's `groups`, or from named groupings. Each makes a level."""
+        """From `[grouping, bottom]` labels, as gts's `groups`, or from named groupings. Each makes a level.
+
+        Args:
+            groups: Each bottom series' label in each grouping.
+        """
         return cls.from_keys(*notations.groupings(groups))
 
     @classmethod
@@ -138,6 +166,11 @@ class Hierarchy:
 
         Leaves may lie at any depth, and make up the last level in the table's order. The other nodes are levelled by
         depth. A root has no row, or a null parent.
+
+        Args:
+            table: The links from child to parent.
+            child: The table's column of children.
+            parent: Its column of parents.
         """
         summing, names, sizes = notations.parent_table(table, child, parent)
         stops = np.cumsum(sizes).tolist()
@@ -146,7 +179,12 @@ class Hierarchy:
 
     @classmethod
     def temporal(cls, period: int, spans: Sequence[int] | None = None) -> Hierarchy:
-        """One cycle of `period` steps, summed in blocks of each span (every factor by default), coarsest first."""
+        """One cycle of `period` steps, summed in blocks of each span (every factor by default), coarsest first.
+
+        Args:
+            period: Steps in a cycle.
+            spans: Steps in a block, for each level. Each divides `period`.
+        """
         check_count("period", period, 1)
         factors = [span for span in range(period, 0, -1) if period % span == 0]
         if wrong := [span for span in spans or () if span not in factors]:
@@ -162,18 +200,22 @@ class Hierarchy:
 
     @property
     def n_nodes(self) -> int:
+        """The number of nodes."""
         return int(self.summing_matrix.shape[0])
 
     @property
     def n_bottom(self) -> int:
+        """The number of bottom series."""
         return int(self.summing_matrix.shape[1])
 
     @property
     def n_upper(self) -> int:
+        """The number of nodes above the bottom."""
         return self.n_nodes - self.n_bottom
 
     @property
     def keys(self) -> tuple[str, ...]:
+        """The names of the key columns."""
         return tuple(self.nodes.columns)
 
     @cached_property
@@ -206,7 +248,11 @@ class Hierarchy:
         return ids
 
     def level_index(self, level: int | str) -> int:
-        """The position of a level given by position or name."""
+        """The position of a level given by position or name.
+
+        Args:
+            level: A level's position, from 0 at the top.
+        """
         names = [each.name for each in self.levels]
         if isinstance(level, str) and level in names:
             return names.index(level)
@@ -215,7 +261,11 @@ class Hierarchy:
         raise HtsdlError(f"There is no level {level!r}. {choices(str(level), names)}")
 
     def node_indices(self, nodes: Sequence[int | str] | np.ndarray | Tensor | int | str) -> np.ndarray:
-        """The positions of nodes given by position or by id. A level's name stands for all of its nodes."""
+        """The positions of nodes given by position or by id. A level's name stands for all of its nodes.
+
+        Args:
+            nodes: Positions, ids or names of levels.
+        """
         listed = nodes.tolist() if isinstance(nodes, np.ndarray | np.generic | Tensor) else nodes
         listed = list(listed) if isinstance(listed, Iterable) and not isinstance(listed, str) else [listed]
         names = [node for node in listed if isinstance(node, str)]
@@ -236,7 +286,12 @@ class Hierarchy:
         return np.array(indices, dtype=np.int64)
 
     def select(self, levels: int | str | Sequence[int | str] | None = None, **keys: Any) -> np.ndarray:
-        """The positions of the nodes in `levels` whose `keys` have one of these values: `state=["CA", "TX"]`."""
+        """The positions of the nodes in `levels` whose `keys` have one of these values: `state=["CA", "TX"]`.
+
+        Args:
+            levels: Names or positions. None is every level.
+            **keys: A value, or several, for any key.
+        """
         chosen = np.ones(self.n_nodes, dtype=bool)
         if levels is not None:
             listed = [levels] if isinstance(levels, int | np.integer | str) else levels
@@ -253,14 +308,23 @@ class Hierarchy:
         return np.flatnonzero(chosen)
 
     def ancestors(self, level: int) -> np.ndarray:
-        """`[bottom]`: the node of `level` above each bottom series, counted within that level; -1 where none is."""
+        """`[bottom]`: the node of `level` above each bottom series, counted within that level; -1 where none is.
+
+        Args:
+            level: A level's position, from 0 at the top.
+        """
         block = self.summing_matrix[self.levels[level].nodes].tocoo()
         above = np.full(self.n_bottom, -1)
         above[block.col] = block.row
         return above
 
     def parents(self, child: int, parent: int) -> np.ndarray | None:
-        """For each node of level `child` its node in level `parent`, or None unless the one nests in the other."""
+        """For each node of level `child` its node in level `parent`, or None unless the one nests in the other.
+
+        Args:
+            child: The finer level's position.
+            parent: The coarser level's.
+        """
         below, above = self.ancestors(child), self.ancestors(parent)
         parents = np.full(len(self.levels[child]), -1)
         parents[below[below >= 0]] = above[below >= 0]
@@ -268,7 +332,11 @@ class Hierarchy:
         return parents if nested else None
 
     def child_level(self, level: int) -> int | None:
-        """Of the levels directly below `level`, the one with the most nodes. None for the bottom."""
+        """Of the levels directly below `level`, the one with the most nodes. None for the bottom.
+
+        Args:
+            level: A level's position, from 0 at the top.
+        """
         keys = set(self.levels[level].keys)
         later = range(level + 1, len(self.levels))
         finer = [k for k in later if keys < set(self.levels[k].keys)]
@@ -282,7 +350,11 @@ class Hierarchy:
         return SparseMap(self.summing_matrix)
 
     def aggregate(self, bottom: Tensor) -> Tensor:
-        """Sum `[..., bottom, time]` to `[..., node, time]`, differentiably."""
+        """Sum `[..., bottom, time]` to `[..., node, time]`, differentiably.
+
+        Args:
+            bottom: The bottom series' values.
+        """
         return self._summing(bottom)
 
     def __repr__(self) -> str:

@@ -36,7 +36,11 @@ class ClusteringModule(StageModule):
     ) -> Self:
         """Start from the seeds of `differentiable`, which is the default, or from another clusterer's fit.
 
-        `options` go to the constructor.
+        Args:
+            data: The panel and the horizon.
+            clusterer: An object, a config's name or a mapping. None is the default.
+            seed: Seeds every random choice.
+            **options: Keywords of the constructor, such as `schedule`.
         """
         with preparing(data, seed) as runtime:
             stage = build("clusterer", clusterer or "differentiable")
@@ -62,7 +66,13 @@ class ClusteringModule(StageModule):
         return {level: soft.memberships for level, soft in self.network(batch).items()}
 
     def to_pipeline(self, panel: Panel, horizon: int | None = None, **options: Any) -> Pipeline:
-        """A fitted pipeline with these barycenters. `options` name its other parts, which are fitted on `panel`."""
+        """A fitted pipeline with these barycenters. Its other parts are fitted on `panel`.
+
+        Args:
+            panel: The series and their hierarchy.
+            horizon: Steps to forecast. None is the data module's.
+            **options: Other keywords of `Pipeline`.
+        """
         if (horizon := horizon or self.stages.get("horizon")) is None:
             raise HtsdlError("This module was trained without a horizon. Give one: to_pipeline(panel, horizon=7).")
         clusterer = deepcopy(self.stages["clusterer"])

@@ -40,13 +40,18 @@ class Reader(Protocol):
 
 
 class PanelDataModule(pl.LightningDataModule):
-    """Batches of `panel` for forecasts of `horizon` steps, cut as the module in training takes them.
+    """Batches of a panel, cut as the module in training takes them.
 
-    The last `validation` dates are held out, and a batch is `batch_size` examples over all devices together. Both are
-    the module's own by default. An epoch is `steps_per_epoch` shuffled batches, which depend on the module's seed and
-    the step alone. `workers` are data-loading processes. Each loader's `dataset` suits any other `DataLoader` too.
-
+    Batches depend on the module's seed and the step alone. Each loader's `dataset` suits any other `DataLoader` too.
     Outside a trainer the module is the latest one made by `from_data`. With none, a batch is a few `Origins`.
+
+    Args:
+        panel: The series and their hierarchy.
+        horizon: Steps to forecast.
+        validation: The last dates, which are held out. None is the module's own number.
+        batch_size: Examples in a step, over all devices together. None is the module's own.
+        steps_per_epoch: Shuffled batches in an epoch.
+        workers: Data-loading processes.
     """
 
     def __init__(

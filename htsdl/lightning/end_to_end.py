@@ -44,9 +44,16 @@ class EndToEndModule(StageModule):
         seed: int = 0,
         **options: Any,
     ) -> Self:
-        """Fit the clusterer on the dates before the held-out ones. `options` go to the constructor.
+        """Fit the clusterer on the dates before the held-out ones, and join the stages.
 
-        The network starts from random weights, or from those of a trained `ForecastingModule` given as `forecaster`.
+        Args:
+            data: The panel and the horizon.
+            forecaster: `deepar` or `lstnet`, as an object, a name or a mapping, to start from random weights. Or a
+                trained `ForecastingModule`, to start from its weights.
+            clusterer: An object, a config's name or a mapping. None is the default.
+            end_to_end: The loss, `crps` or `squared_error`, as a name, a mapping or an `EndToEnd`.
+            seed: Seeds every random choice.
+            **options: Keywords of the constructor, such as `schedule`.
         """
         with preparing(data, seed) as runtime:
             joint, clusters = build("end_to_end", end_to_end), build("clusterer", clusterer or Pipeline.clusterer)
@@ -80,7 +87,12 @@ class EndToEndModule(StageModule):
         return {name: torch.stack(parts) for name, parts in zip(Coherent._fields, zip(*self.network(origins)))}
 
     def to_pipeline(self, panel: Panel, **options: Any) -> Pipeline:
-        """A fitted pipeline that forecasts as this module does. A `reconciler` lends its `nonnegative` and `fixed`."""
+        """A fitted pipeline that forecasts as this module does.
+
+        Args:
+            panel: The series and their hierarchy.
+            **options: Other keywords of `Pipeline`. A `reconciler` lends only its `nonnegative` and `fixed`.
+        """
         trained = {name: deepcopy(stage) for name, stage in self.stages.items()}
 
         def hand_over(joint: EndToEnd, panel: Panel, _: int, *stages: Any) -> Any:

@@ -47,7 +47,12 @@ class ForecastingModule(StageModule):
     ) -> Self:
         """Fit the clusterer, by default the pipeline's, and start from random weights.
 
-        `options` go to the constructor.
+        Args:
+            data: The panel and the horizon.
+            forecaster: `deepar` or `lstnet`, as an object, a name or a mapping.
+            clusterer: An object, a config's name or a mapping. None is the default.
+            seed: Seeds every random choice.
+            **options: Keywords of the constructor, such as `schedule`.
         """
         with preparing(data, seed) as runtime:
             stage, clusters = network_stage(forecaster, data), build("clusterer", clusterer or Pipeline.clusterer)
@@ -74,7 +79,12 @@ class ForecastingModule(StageModule):
         return {"mean": mean, "deviation": deviation}
 
     def to_pipeline(self, panel: Panel, **options: Any) -> Pipeline:
-        """A fitted pipeline with this network. `options` name its other parts, which learn from the held-out dates."""
+        """A fitted pipeline with this network. Its other parts learn from the held-out dates.
+
+        Args:
+            panel: The series and their hierarchy.
+            **options: Other keywords of `Pipeline`.
+        """
         trained = {name: deepcopy(stage) for name, stage in self.stages.items()}
         trained["forecaster"].weights_ = weights_of(self.network)
         fits = {name: assign if name == "clusterer" else _adopt for name in trained}

@@ -31,6 +31,12 @@ class StageModule(TrainingModule):
     """Trains a `network` that belongs to `stages`, a pipeline's parts by name. Make one with `from_data`.
 
     A checkpoint holds the stages as a saved model does, as JSON and plain arrays, and none of the data.
+
+    Args:
+        stages: The pipeline's parts, by name.
+        network: What is trained. None builds it from `stages`.
+        schedule: The optimiser's settings, as a `Schedule` or a mapping of its fields.
+        seed: Seeds every random choice.
     """
 
     kind: ClassVar[str]
@@ -70,7 +76,13 @@ class StageModule(TrainingModule):
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **options: Any) -> Self:
-        """Lightning's, except that no code from the file is run, wherever it comes from."""
+        """Lightning's, except that no code from the file is run, wherever it comes from.
+
+        Args:
+            checkpoint_path: A file that Lightning saved.
+            *args: Lightning's other arguments, such as `map_location`.
+            **options: Its keywords.
+        """
         try:
             return super().load_from_checkpoint(checkpoint_path, *args, **{"weights_only": True, **options})
         except (pickle.UnpicklingError, EOFError, KeyError, TypeError, RuntimeError) as error:

@@ -15,7 +15,12 @@ SCORES = ("nmi", "ami", "ari")
 
 
 def agreement(truth: np.ndarray, labels: np.ndarray) -> dict[str, float]:
-    """Normalised and adjusted mutual information, and the adjusted Rand index. All are 1 for the same partition."""
+    """Normalised and adjusted mutual information, and the adjusted Rand index. All are 1 for the same partition.
+
+    Args:
+        truth: `[series]`: the known labels.
+        labels: `[series]`: the clusters.
+    """
     from sklearn import metrics
 
     truth, labels = matched({"actual": truth, "forecast": labels}).values()
@@ -27,6 +32,11 @@ def agreement_by_level(panel: Panel, labels: Sequence[Tensor | None], column: st
     """`level`, `nmi`, `ami` and `ari` for each level that has `labels` `[node]`, against a metadata or key column.
 
     An upper node takes the commonest label of its bottom series. Nodes without any label are left out.
+
+    Args:
+        panel: The series and their hierarchy.
+        labels: For each level its clusters `[node]`, or None.
+        column: The key or metadata column that holds the known labels.
     """
     hierarchy = panel.hierarchy
     described = {} if panel.metadata is None else dict(panel.metadata.items())

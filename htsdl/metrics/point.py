@@ -27,37 +27,85 @@ def ratio(error: Tensor, scale: Tensor) -> Tensor:
 
 @takes_arrays
 def me(actual: Tensor, forecast: Tensor) -> Tensor:
-    """The mean of actual minus forecast."""
+    """The mean of actual minus forecast.
+
+    Args:
+        actual: `[..., node, step]`, NaN where unobserved.
+        forecast: `[..., node, step]`, in the units of `actual`.
+
+    Returns:
+        `[..., node]`.
+    """
     return (actual - forecast).nanmean(-1)
 
 
 @takes_arrays
 def mae(actual: Tensor, forecast: Tensor) -> Tensor:
-    """The mean absolute error."""
+    """The mean absolute error.
+
+    Args:
+        actual: `[..., node, step]`, NaN where unobserved.
+        forecast: `[..., node, step]`, in the units of `actual`.
+
+    Returns:
+        `[..., node]`.
+    """
     return (actual - forecast).abs().nanmean(-1)
 
 
 @takes_arrays
 def rmse(actual: Tensor, forecast: Tensor) -> Tensor:
-    """The root of the mean squared error."""
+    """The root of the mean squared error.
+
+    Args:
+        actual: `[..., node, step]`, NaN where unobserved.
+        forecast: `[..., node, step]`, in the units of `actual`.
+
+    Returns:
+        `[..., node]`.
+    """
     return (actual - forecast).square().nanmean(-1).sqrt()
 
 
 @takes_arrays
 def mpe(actual: Tensor, forecast: Tensor) -> Tensor:
-    """The mean of `100 (actual - forecast) / actual`, over the dates where that is defined."""
+    """The mean of `100 (actual - forecast) / actual`, over the dates where that is defined.
+
+    Args:
+        actual: `[..., node, step]`, NaN where unobserved.
+        forecast: `[..., node, step]`, in the units of `actual`.
+
+    Returns:
+        `[..., node]`.
+    """
     return 100 * ratio(actual - forecast, actual).nanmean(-1)
 
 
 @takes_arrays
 def mape(actual: Tensor, forecast: Tensor) -> Tensor:
-    """The mean of `100 |actual - forecast| / |actual|`, over the dates where that is defined."""
+    """The mean of `100 |actual - forecast| / |actual|`, over the dates where that is defined.
+
+    Args:
+        actual: `[..., node, step]`, NaN where unobserved.
+        forecast: `[..., node, step]`, in the units of `actual`.
+
+    Returns:
+        `[..., node]`.
+    """
     return 100 * ratio(actual - forecast, actual).abs().nanmean(-1)
 
 
 @takes_arrays
 def wape(actual: Tensor, forecast: Tensor) -> Tensor:
-    """`sum |actual - forecast| / sum |actual|`, as a share."""
+    """`sum |actual - forecast| / sum |actual|`, as a share.
+
+    Args:
+        actual: `[..., node, step]`, NaN where unobserved.
+        forecast: `[..., node, step]`, in the units of `actual`.
+
+    Returns:
+        `[..., node]`.
+    """
     return ratio(mae(actual, forecast), actual.abs().where(~forecast.isnan(), torch.nan).nanmean(-1))
 
 
@@ -113,13 +161,33 @@ def _naive_means(start: int, stop: int, history: np.ndarray, season: int, ends: 
 
 @takes_arrays
 def mase(actual: Tensor, forecast: Tensor, history: Tensor, season: int = 1) -> Tensor:
-    """The mean absolute error over that of the seasonal naive forecast in `history`."""
+    """The mean absolute error over that of the seasonal naive forecast in `history`.
+
+    Args:
+        actual: `[..., node, step]`, NaN where unobserved.
+        forecast: `[..., node, step]`, in the units of `actual`.
+        history: `[..., node, time]`: the values before the forecast.
+        season: The naive forecast's lag, in steps. 1 gives the one-step score, and the data's season the seasonal one.
+
+    Returns:
+        `[..., node]`, without a unit.
+    """
     return _scaled(mae(actual, forecast), naive_error(history, season))
 
 
 @takes_arrays
 def rmsse(actual: Tensor, forecast: Tensor, history: Tensor, season: int = 1) -> Tensor:
-    """The root mean squared error over that of the seasonal naive forecast in `history`."""
+    """The root mean squared error over that of the seasonal naive forecast in `history`.
+
+    Args:
+        actual: `[..., node, step]`, NaN where unobserved.
+        forecast: `[..., node, step]`, in the units of `actual`.
+        history: `[..., node, time]`: the values before the forecast.
+        season: The naive forecast's lag, in steps. 1 gives the one-step score, and the data's season the seasonal one.
+
+    Returns:
+        `[..., node]`, without a unit.
+    """
     return _scaled(rmse(actual, forecast), naive_error(history, season, 2).sqrt())
 
 

@@ -11,7 +11,13 @@ _CHUNK_CELLS = 2**22
 
 @takes_arrays
 def skill(actual: Tensor, forecast: Tensor, benchmark: Tensor) -> Tensor:
-    """`[series]`: `100 (1 - MSE / benchmark's MSE)` over `[origin, series, step]`, NaN where the benchmark is exact."""
+    """`[series]`: `100 (1 - MSE / benchmark's MSE)` over `[origin, series, step]`, NaN where the benchmark is exact.
+
+    Args:
+        actual: `[origin, series, step]`.
+        forecast: The same shape.
+        benchmark: The forecast to beat, in that shape.
+    """
     own, theirs = ((actual - each).square().nansum((0, 2)) for each in (forecast, benchmark))
     return (100 * (1 - own / theirs)).where(theirs > 1e-20 * actual.square().nansum((0, 2)), torch.nan)
 

@@ -17,12 +17,24 @@ from htsdl.metrics.inputs import as_tensor, in_node_order, matched, quantiles_fi
 
 
 class Accuracy:
-    """The errors of `forecast` against `actual`, both `[node, step]` or `[origin, node, step]`.
+    """Scores of forecasts, as tables. Data frames are matched to the nodes by their labels.
 
-    MASE and RMSSE are scaled by the naive forecast at lag `season` in `history` `[node, time]`, of which each origin
-    sees only the columns before its entry in `origins`. With `quantiles` `[..., node, step, quantile]`, or with that
-    axis first, come the scaled CRPS and the coverage between the outermost two. Each may be a tensor or an array, or a
-    data frame, whose rows are matched to the nodes by their labels.
+    - `me`, `rmse`, `mae`: Errors of the mean, as actual minus forecast, in the target's units.
+    - `mape`, `mpe`: Percentages of the actual values.
+    - `mase`, `rmsse`: Errors over those of the naive forecast at lag `season`, before each origin.
+    - `wape`: Absolute error over absolute actuals.
+    - `scaled_crps`: With `quantiles`, the CRPS over absolute actuals. A backtest takes 99 quantiles.
+    - `coverage`: The share of actuals between the outermost quantiles. A backtest takes those at 10% and 90%.
+
+    Args:
+        hierarchy: The nodes and their sums.
+        actual: `[node, step]` or `[origin, node, step]`.
+        forecast: The same shape.
+        history: `[node, time]`.
+        season: The naive forecast's lag, in steps. 1 gives the one-step score, and the data's season the seasonal one.
+        quantiles: `[..., node, step, quantile]`, or with that axis first.
+        probabilities: `[quantile]`: the probability of each.
+        origins: For each origin, the number of columns of `history` that came before it. None is all.
     """
 
     def __init__(

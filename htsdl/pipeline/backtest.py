@@ -35,10 +35,16 @@ _CHUNK_CELLS = 2**24
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
-    """Scores `by_level` and `by_node` for each `method`, and the pipeline's `forecasts` from each `cutoff`.
+    """What `backtest` found. With `temporal`, levels and nodes are scored at the finest span.
 
-    `origins` are the windows' first columns, and `last` is the pipeline's forecast from the latest. With `temporal`,
-    levels and nodes are scored at the finest span, and `by_span` has the skill against the base forecasts.
+    Args:
+        origins: The windows' first columns.
+        by_level: The scores of `Accuracy` for each `method` and level. The level `all` is the mean over levels.
+        by_node: The same for each method and node.
+        forecasts: The pipeline's forecasts from each `cutoff`, the last date seen, beside the `actual` values.
+        last: The forecast from the latest origin.
+        panel: The series and their hierarchy.
+        by_span: With `temporal`, the skill of each method and span against the base forecasts.
     """
 
     origins: tuple[int, ...]
@@ -61,9 +67,18 @@ def backtest(
     compare: Sequence[str] | Mapping[str, Any] = (),
     quantiles: Sequence[float] = (0.1, 0.5, 0.9),
 ) -> Backtest:
-    """Fit a copy of `pipeline` before each of `windows` origins, `stride` steps apart, and score it on what followed.
+    """Fit a copy of the pipeline before each of several origins, and score it on what followed.
 
-    Each reconciler in `compare`, a name or a labelled object, is scored on the same base forecasts.
+    The last window ends with the data, and no fit sees a value after its cutoff. The methods scored are `htsdl` (the
+    pipeline), each of `compare`, and `seasonal_naive`. MASE and RMSSE are scaled by the seasonal naive error.
+
+    Args:
+        pipeline: Its settings are used, and it is left as it is.
+        panel: The series and their hierarchy.
+        windows: The number of origins. None is three, or as many as leave a third of the history for the first fit.
+        stride: Steps between origins. None is the horizon.
+        compare: More reconcilers, as names or labelled objects, each scored on the same base forecasts.
+        quantiles: The quantile columns of `forecasts`.
     """
     horizon, quantiles = pipeline.horizon, check_quantiles(quantiles)
     least = 2 if pipeline.temporal is None else LEAST_HISTORY * spans_of(pipeline.temporal)[0]

@@ -11,7 +11,12 @@ from htsdl.pipeline.node_columns import node_columns
 
 
 def members_table(hierarchy: Hierarchy, clustering: Clustering) -> pd.DataFrame:
-    """One row a node, with its `cluster` and its `membership` of it. Both are null where its level has no clusters."""
+    """One row a node, with its `cluster` and its `membership` of it. Both are null where its level has no clusters.
+
+    Args:
+        hierarchy: The nodes and their sums.
+        clustering: What a clusterer's `fit` or `assign` gave.
+    """
     cluster, membership = np.full((2, hierarchy.n_nodes), np.nan)
     for level, clusters in zip(hierarchy.levels, clustering):
         if clusters is not None:

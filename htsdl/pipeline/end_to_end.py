@@ -36,11 +36,19 @@ _RATES = {"network.widening": 2.0, "network": 0.2, "clusters": 2.0, "level_weigh
 
 @dataclass
 class EndToEnd:
-    """The clusterer and the network are first fitted in turn, and then trained as one `Chain` for up to `steps` steps.
+    """Fits the clusterer and the network in turn, and then trains them together with an adapter and a reconciler.
 
-    A batch is `batch_size` origins, and at least one for each device.
-    The pipeline's adapter and reconciler give way to learned ones, the adapter with
-    `hidden_size` units. The forecaster's `validation`, `patience` and `refit` apply to this training too.
+    Those two replace the pipeline's own. The forecaster's `validation`, `patience` and `refit` apply to this training
+    too.
+
+    Args:
+        loss: The score of the coherent forecasts, `crps` or `squared_error`, with every level weighted alike.
+        steps: The most steps of joint training; `trainer.max_steps` if fewer.
+        batch_size: Origins in a step, over all devices together, and at least one for each.
+        learning_rate: AdamW's.
+        hidden_size: Units of the adapter.
+        base_weight: The weight in the loss of the base forecasts' CRPS.
+        clustering_weight: The weight of `log(1 + the clustering objective)`.
     """
 
     loss: str = "crps"

@@ -26,9 +26,17 @@ from htsdl.pipeline.periods import Periods
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast:
-    """`mean` is `[node, step]` and adds up. `base` is the forecast before reconciliation.
+    """Forecasts of every node, in the target's units. `Pipeline.predict` makes one.
 
-    `columns` holds further `[node, step]` columns for the table, and `panel` the history that it follows.
+    Args:
+        hierarchy: The nodes and their sums.
+        dates: `[step]`.
+        mean: Float64 `[node, step]`, which adds up.
+        base: The forecast before reconciliation.
+        clustering: Each level's `LevelClusters`, or None where it has no clusters.
+        distribution: The model of the errors, from which quantiles and paths come.
+        columns: Further `[node, step]` columns for the table.
+        panel: The history that the forecast follows.
     """
 
     hierarchy: Hierarchy
@@ -41,15 +49,28 @@ class Forecast:
     panel: Panel | None = field(default=None, kw_only=True)
 
     def quantiles(self, quantiles: Sequence[float]) -> Tensor:
-        """`[node, step, quantile]`. Quantiles never cross; unlike means and samples, they do not add up."""
+        """`[node, step, quantile]`. Quantiles never cross; unlike means and samples, they do not add up.
+
+        Args:
+            quantiles: Probabilities between 0 and 1.
+        """
         return self.distribution.quantiles(check_quantiles(quantiles))
 
     def sample(self, count: int, kind: str = "gaussian") -> Tensor:
-        """Coherent paths `[sample, node, step]`, from Gaussian errors or a block `bootstrap` of the residuals."""
+        """Paths `[sample, node, step]`, each of which adds up.
+
+        Args:
+            count: The number of paths.
+            kind: `gaussian` mixes the residuals' dates at random, and `bootstrap` takes blocks of consecutive dates.
+        """
         return self.distribution.sample(count, kind)
 
     def to_frame(self, quantiles: Sequence[float] = (0.1, 0.5, 0.9)) -> pd.DataFrame:
-        """One row a node and date: the keys, `level`, `unique_id`, `ds`, `mean`, then `q0.1` and so on."""
+        """One row a node and date: the keys, `level`, `unique_id`, `ds`, `mean`, then `q0.1` and so on.
+
+        Args:
+            quantiles: Probabilities between 0 and 1.
+        """
         return forecast_table(self, quantiles)
 
     def summed(self, by: int | str) -> SummedForecast:
@@ -57,6 +78,12 @@ class Forecast:
 
         Means are exact sums, and quantiles are those of the sum. `dates` are the periods' first. A period that has
         begun includes its actuals, and one that the horizon does not finish is left out.
+
+        Unobserved actuals are estimated. A step that lies in two periods is shared out by days, with a note. Weekly
+        dates are taken as last days, except Mondays.
+
+        Args:
+            by: A number of steps, or a pandas period: `h`, `D`, `W` (Monday to Sunday), `W-SAT`, `MS`, `QS`, `YS-APR`.
         """
         periods, notes = Periods.of(by, self.dates, self.panel), Notes()
         for note in periods.notes:
@@ -79,6 +106,10 @@ class Forecast:
 
         They are `baseline`, `season`, `holidays`, one for each covariate, `network` and `reconciliation`, in the
         target's units. A parent's are the sums of its children's. Only the default forecaster splits its baseline.
+
+        A covariate whose name another column has gets the prefix `covariate_`. With `reconciler=none` the means do
+        not add up, and a parent's `reconciliation` holds the gap. With `temporal`, the table describes the finest
+        span, and `reconciliation` includes the changes along time.
         """
         return Explanation.of(self.hierarchy, self.mean, self.base, self.panel).to_frame(self.dates)
 
@@ -98,10 +129,14 @@ class Forecast:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SummedForecast(Forecast):
-    """The forecast of single `steps`, times `weights` `[step, period]`. `base` is still that of the steps.
+    """A forecast of sums over time. `base` is still that of the single steps.
 
     `mean` is where a period will land: the column `actual`, which has happened, plus the column `forecast`.
-    `notes` say what was assumed.
+
+    Args:
+        steps: The forecast of single steps.
+        weights: `[step, period]`: the share of each step that falls into each period.
+        notes: What was assumed.
     """
 
     steps: Forecast

@@ -15,7 +15,14 @@ from htsdl.reconciliation.protocol import Evidence, Reconciler, method_of
 
 @dataclass(frozen=True)
 class InSample:
-    """One-step `fitted` values and their `residuals`, `[node, date]`, over the `dates` that the forecaster covers."""
+    """One-step fitted values, reconciled.
+
+    Args:
+        dates: `[date]`: those that the forecaster covers.
+        fitted: `[node, date]`.
+        residuals: `[node, date]`: actual minus fitted.
+        accuracy: Their scores.
+    """
 
     dates: pd.Index
     fitted: Tensor

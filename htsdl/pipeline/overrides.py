@@ -1,4 +1,19 @@
-"""Scenarios: a forecast moved to meet a table of overrides."""
+"""Scenarios: a forecast moved to meet a table of overrides.
+
+- The column `moved` is the scenario's mean less the model's own. A pin at a node's present value moves nothing.
+- An override carries on into later dates as far as the series' dynamics imply. With `smooth=true` it bends earlier
+    dates too. Under `reconciler=kalman`, `smooth` defaults to the reconciler's own setting.
+- Under `reconciler=kalman` the node types below apply, and a pin outranks a `top_down` node. Under any other
+    reconciler, a change is shared among the bottom series by their own error covariances. With `reconciler=none`, a
+    scenario starts from the sums of the bottom forecasts.
+- Where the history has no negative value, the scenario has none, and firm pins still hold exactly. A negative pin lifts
+    that floor for the series under it, at its date.
+- Bounds and sums act after the pins, and give the nearest forecast by the bottom series' covariances across steps. A
+    bound that the mean meets does not move it.
+- Each path is corrected too, so a firm value has no spread and no quantile passes a bound. Cut paths average below a
+    `max`, even where the mean sits on it. Quantiles come from 100 to 2,000 paths.
+- Unknown nodes, dates outside the horizon, and rows that cannot all hold are errors that name the rows.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace

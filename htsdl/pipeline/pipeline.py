@@ -67,11 +67,25 @@ class Joint(Protocol):
 
 @dataclass(eq=False, repr=False)
 class Pipeline:
-    """Forecasts `horizon` steps for every node. Each part is an object, the name of its config, or a mapping
-    of that name and options, such as `{"name": "deepar", "context": 28}`.
+    """Clusters each level, forecasts, adapts and reconciles.
 
-    `workdir` is a folder for a network's checkpoints and logs. `end_to_end` (`crps` or `squared_error`) trains
-    the stages together. The `preset`, `fast` or `best`, chooses the stages that are not named.
+    Each part is an object, the name of its config, or a mapping of that name and options, such as
+    `{"name": "deepar", "context": 28}`. A mapping may give a class's path as `_target_` instead, and `name` is then an
+    option like any other. Objects are copied, so fitting never changes your own.
+
+    Args:
+        horizon: Steps to forecast.
+        clusterer: Groups the nodes of each level; `anchored` by default.
+        forecaster: Forecasts the cluster means, and the nodes of levels without clusters; `blend` by default.
+        adapter: Carries those forecasts to the members; `finetune` by default.
+        reconciler: Makes them add up; `mint_robust` by default.
+        trainer: The devices, and the limits of training; `auto` by default.
+        logger: `csv`, `tensorboard`, `wandb`, or one or more Lightning loggers.
+        temporal: A period in steps, or a list of spans, over which forecasts also add up in time.
+        seed: Seeds every random choice.
+        workdir: A folder for checkpoints and logs. Without it nothing is kept.
+        end_to_end: `crps` or `squared_error` trains the stages together. It cannot be combined with `temporal`.
+        preset: `fast` or `best`; it chooses the stages that are not named.
     """
 
     horizon: int
@@ -109,6 +123,7 @@ class Pipeline:
 
     @property
     def runtime(self) -> Runtime:
+        """The seed, trainer, logger and working folder, as the stages take them."""
         return Runtime(self.seed, self.trainer, self.logger, self.workdir)
 
     @property
@@ -117,7 +132,14 @@ class Pipeline:
         return Stages(self.horizon, *stages, self.runtime)
 
     def fit(self, panel: Panel) -> Pipeline:
-        """Fit the four stages in turn."""
+        """Fit the four stages in turn.
+
+        Args:
+            panel: The history, with covariates that cover the horizon.
+
+        Returns:
+            This pipeline.
+        """
         self._forget()
         with open_journal(self.runtime, describe(self)), time_limit(self.trainer):
             return on_every_rank(partial(self._fit, panel), self.trainer)
@@ -172,8 +194,13 @@ class Pipeline:
     def predict(self, panel: Panel | None = None, overrides: object = None, smooth: bool | None = None) -> Forecast:
         """Forecast from the end of the fitted panel, or of a newer one, without refitting.
 
-        `overrides` is a path or a data frame that pins or bounds nodes, at dates or summed over them. With `smooth`
-        they bend earlier dates too.
+        Args:
+            panel: Data with the levels and frequency of the fitted panel, whose series may differ. None is the fitted
+                one.
+            overrides: A path or a data frame that pins or bounds nodes, at dates or summed over them, or an edited
+                workbook.
+            smooth: Whether overrides bend earlier dates too. None is false, or under `kalman` that reconciler's own
+                setting.
         """
         if overrides is not None:
             source = self._placed(self._fitted_panel() if panel is None else panel)
@@ -188,7 +215,11 @@ class Pipeline:
         return self._forecast
 
     def reconciled(self, reconciler: Reconciler | Description) -> Forecast:
-        """The fitted panel's base forecasts under another reconciler, with no other stage refitted."""
+        """The fitted panel's base forecasts under another reconciler, with no other stage refitted.
+
+        Args:
+            reconciler: An object, a config's name or a mapping.
+        """
         forecast, panel = self.predict(), self._placed(self._fitted_panel())
         return self._reconciled(forecast, panel, build("reconciler", reconciler))
 
@@ -203,6 +234,9 @@ class Pipeline:
 
         `kind` is `elasticity` for a price. It is `uplift`, of which 0.5 is +50%, for a flag, for the name in `value`,
         or for one standard deviation of a number. Only the default forecaster has effects to tell.
+
+        A parent's effect is the mean of its bottom series', weighted by their recent size. There is no row where an
+        effect applies to none of a node's series, as for another region's holiday.
         """
         forecast = self.predict()
         return effects_table(forecast.hierarchy, forecast.base.account)
@@ -212,7 +246,11 @@ class Pipeline:
         return in_sample(self._placed(self._fitted_panel()), self.predict().base, self._across)
 
     def save(self, path: str | Path) -> None:
-        """Write the model and its history to a folder, as JSON and plain arrays."""
+        """Write the model and its history to a folder, as JSON and plain arrays.
+
+        Args:
+            path: The folder. A model in it is replaced, and other files are left alone.
+        """
         self._fitted_panel()
         store.save(self, path)
 
@@ -254,7 +292,11 @@ class Pipeline:
 
 
 def load(path: str | Path) -> Pipeline:
-    """Open a model that `Pipeline.save` wrote. No code from it is run."""
+    """Open a model that `Pipeline.save` wrote. No code from it is run.
+
+    Args:
+        path: The model's folder, or the results' folder that holds it.
+    """
     pipeline = store.load(path)
     # The folder belongs to the run that saved the model, perhaps on another machine.
     pipeline.workdir = None

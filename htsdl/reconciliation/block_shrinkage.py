@@ -33,6 +33,9 @@ class BlockMinT(ShrunkMinT):
     sparse and smooth adjustments. A block is singular unless it has more residuals than nodes, so correlations within
     levels are shrunk too, by `within`, which is at most `intensity`. Zero gives the paper's target. Both are estimated
     unless given, by the formula of Schäfer and Strimmer over the pairs that they apply to.
+
+    Args:
+        within: How far correlations inside a level are shrunk, from 0 to `intensity`. None estimates it.
     """
 
     within: float | None = None

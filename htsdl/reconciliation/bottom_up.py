@@ -33,7 +33,11 @@ class Identity:
 
 @dataclass
 class BottomUp(Unlearned):
-    """`S b`: every node is the sum of the bottom forecasts, which `nonnegative` first floors at zero."""
+    """`S b`: every node is the sum of the bottom forecasts, which `nonnegative` first floors at zero.
+
+    Args:
+        nonnegative: Floor the forecasts at zero.
+    """
 
     nonnegative: bool = False
 
@@ -43,7 +47,11 @@ class BottomUp(Unlearned):
 
 @dataclass
 class Unreconciled(Unlearned):
-    """The base forecasts as they are, for comparison. They need not add up."""
+    """The base forecasts as they are, for comparison. They need not add up.
+
+    Args:
+        nonnegative: Floor the forecasts at zero.
+    """
 
     nonnegative: bool = False
     coherent = False

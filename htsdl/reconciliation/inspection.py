@@ -18,7 +18,13 @@ _LARGEST_MATRIX = 10_000
 def matrices(
     reconciliation: Reconciliation, hierarchy: Hierarchy, device: torch.device | str = "cpu"
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """`P` `[bottom, node]` and `SP` `[node, node]`, labelled by id, for which the reconciled forecasts are `SP y`."""
+    """`P` `[bottom, node]` and `SP` `[node, node]`, labelled by id, for which the reconciled forecasts are `SP y`.
+
+    Args:
+        reconciliation: What a reconciler's `prepare` gave.
+        hierarchy: The nodes and their sums.
+        device: Where that computes.
+    """
     n = hierarchy.n_nodes
     if n > _LARGEST_MATRIX:
         raise HtsdlError(f"SP for {n:,} nodes would take {8 * n * n / 1e9:.1f} GB. Inspect the adjustments instead.")
@@ -34,7 +40,14 @@ def matrices(
 
 
 def adjustments(base: Tensor, reconciled: Tensor, hierarchy: Hierarchy, dates: pd.Index) -> pd.DataFrame:
-    """A row for each node and date, with the forecasts `[node, step]` before and after, and the change."""
+    """A row for each node and date, with the forecasts `[node, step]` before and after, and the change.
+
+    Args:
+        base: The forecasts before reconciliation.
+        reconciled: Those after it.
+        hierarchy: The nodes and their sums.
+        dates: `[step]`.
+    """
     numbers = {"base": base, "mean": reconciled, "adjustment": reconciled - base}
     names = {"unique_id": np.repeat(hierarchy.ids, len(dates)), "ds": dates[np.tile(np.arange(len(dates)), len(base))]}
     return pd.DataFrame(names | {name: each.detach().cpu().numpy().ravel() for name, each in numbers.items()})
@@ -44,6 +57,11 @@ def fitted_values(reconciliation: Reconciliation, history: Tensor, residuals: Te
     """One-step fitted values over the dates of `residuals`, `[node, time]`, reconciled as the forecasts are.
 
     A node without a fitted value counts at its actual value, or zero if it has none, and gets NaN.
+
+    Args:
+        reconciliation: What a reconciler's `prepare` gave.
+        history: `[node, time]`: the past values, with NaN for holes.
+        residuals: `[node, time]`: one-step errors, actual minus fitted, with NaN for holes.
     """
     if not isinstance(reconciliation, Propagating):
         raise HtsdlError("This reconciler works on a whole horizon, so it has no fitted values. Use a backtest.")

@@ -17,11 +17,17 @@ from htsdl.reconciliation.protocol import Reconciliation
 class ReconciliationLayer(nn.Module):
     """Maps `[..., node, step]` to the nearest coherent forecasts, weighing each node by one over its variance.
 
-    The parameter `log_variance` `[node]` starts from `variance`, by default each node's number of bottom series, and is
-    trained unless `learn` is false. A call may give another `log_variance`, such as a network's output. The system is
-    factorised outside autograd, and again only when the weights have changed. The solve runs in float64 whatever the
-    input's type. Rangapuram and others, End-to-end learning of coherent probabilistic forecasts for hierarchical time
-    series.
+    Its parameter is `log_variance` `[node]`. The system is factorised outside autograd, and again only when the
+    weights have changed. The solve runs in float64 whatever the input's type: on a GPU up to 8,192 upper nodes, and
+    on the host beyond that. Rangapuram and others, End-to-end learning of coherent probabilistic forecasts for
+    hierarchical time series.
+
+    Args:
+        hierarchy: The nodes and their sums.
+        variance: `[node]`, to start from. None is each node's number of bottom series.
+        learn: Whether `log_variance` is trained.
+        nonnegative: Keep every bottom series at zero or above.
+        fixed: Nodes that keep their base forecasts: positions, ids or names of levels. Contradictory ones are an error.
     """
 
     def __init__(
@@ -44,6 +50,12 @@ class ReconciliationLayer(nn.Module):
         self._factorised: tuple[Tensor, Reconciliation] | None = None
 
     def forward(self, base: Tensor, log_variance: Tensor | None = None) -> Tensor:
+        """Coherent forecasts in the shape of `base`, with gradients for both arguments.
+
+        Args:
+            base: `[..., node, step]`.
+            log_variance: `[node]`, such as a network's output, in place of the parameter.
+        """
         log_variance = self.log_variance if log_variance is None else log_variance
         n = self.hierarchy.n_nodes
         if base.ndim < 2 or base.shape[-2] != n or log_variance.shape != (n,):

@@ -24,10 +24,15 @@ _LEAST_COLUMNS = 16
 class Learned(VarianceWLS):
     """`wls_var`, with each variance multiplied by a factor for its level and one for its node.
 
-    Up to `steps` of L-BFGS through the reconciliation layer minimise the reconciled validation errors, each node's root
-    mean square relative to its base forecasts', averaged within and then over levels. `level_penalty` and
-    `node_penalty` pull the factors' logarithms toward zero. The errors are those of the forecasts from earlier
-    origins, or the residuals where there are none. A node that `fit` did not see takes its level's factor alone.
+    L-BFGS through the reconciliation layer minimises the reconciled validation errors, each node's root mean square
+    relative to its base forecasts', averaged within and then over levels. The errors are those of the forecasts from
+    earlier origins, or the residuals where there are none. A node that `fit` did not see takes its level's factor
+    alone.
+
+    Args:
+        steps: The most steps of L-BFGS.
+        level_penalty: How firmly the logarithm of a level's factor is pulled toward zero.
+        node_penalty: The same for a node's.
     """
 
     steps: int = 30

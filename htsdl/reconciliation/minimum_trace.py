@@ -20,8 +20,9 @@ from htsdl.reconciliation.protocol import Evidence, Reconciliation, Unlearned
 class MinimumTrace(Unlearned):
     """`S (S' W^-1 S)^-1 S' W^-1 y`, for the `W` that a subclass estimates.
 
-    `nonnegative` asks for the optimum among forecasts with no negative bottom series. The nodes in `fixed`, given by
-    index or by `unique_id`, keep their base forecasts.
+    Args:
+        nonnegative: Keep every bottom series at zero or above.
+        fixed: Nodes that keep their base forecasts: positions, ids or names of levels. Contradictory ones are an error.
     """
 
     nonnegative: bool = False
@@ -56,7 +57,11 @@ class StructuralWLS(MinimumTrace):
 
 @dataclass
 class VarianceWLS(MinimumTrace):
-    """`W` is the diagonal of mean squares of the latest `window` residuals, or that of a covariance that is given."""
+    """`W` is the diagonal of mean squares of the latest `window` residuals, or that of a covariance that is given.
+
+    Args:
+        window: The latest residuals to use. None is all.
+    """
 
     window: int | None = 2000
 
@@ -82,7 +87,8 @@ class VarianceWLS(MinimumTrace):
 class SampleMinT(VarianceWLS):
     """`W` is the residuals' sample covariance. Where that is singular, the result is the limit of ever less shrinkage.
 
-    `centre` subtracts each node's mean residual first, as hierarchicalforecast does and R's hts does not.
+    Args:
+        centre: Subtract each node's mean residual first, as hierarchicalforecast does and R's hts does not.
     """
 
     centre: bool = True
@@ -101,7 +107,11 @@ class SampleMinT(VarianceWLS):
 
 @dataclass
 class ShrunkMinT(SampleMinT):
-    """`W` is the sample covariance shrunk toward its diagonal, by an `intensity` that is estimated unless given."""
+    """`W` is the sample covariance shrunk toward its diagonal.
+
+    Args:
+        intensity: From 0 (the sample covariance) to 1 (its diagonal). None estimates it.
+    """
 
     intensity: float | None = None
 

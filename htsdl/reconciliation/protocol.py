@@ -16,9 +16,15 @@ from htsdl.runtime.settings import Runtime
 class Evidence:
     """What is known beside the base forecasts. Each method takes what it needs, and says so if that is absent.
 
-    `residuals` (one-step errors) and `history` are `[node, time]`, end at the origin and have NaN for holes.
-    `covariance` is `[node, node]`, `step_covariance` `[node, step, step]`, and `deviation` `[node, step]` the base
-    errors' standard deviations. `past` holds base forecasts from earlier origins, which are columns of `history`.
+    Residuals and history end at the origin.
+
+    Args:
+        residuals: `[node, time]`: one-step errors, actual minus fitted, with NaN for holes.
+        history: `[node, time]`: the past values, with NaN for holes.
+        covariance: `[node, node]`, of the base errors, in place of an estimate from residuals.
+        step_covariance: `[node, step, step]`: each node's covariance of errors across steps.
+        deviation: `[node, step]`: the base errors' standard deviations.
+        past: Base forecasts from earlier origins, which are columns of `history`.
     """
 
     residuals: Tensor | None = None
@@ -46,11 +52,28 @@ class Reconciliation(Protocol):
 
 
 class Reconciler(Protocol):
+    """The last stage. It gives a function from base forecasts `[..., node, step]` to coherent ones.
+
+    One that derives from `Method` can say more of itself, such as what it refuses before any fit, or that it needs the
+    covariance across steps.
+    """
+
     def fit(self, hierarchy: Hierarchy, evidence: Evidence, runtime: Runtime) -> Reconciliation:
-        """Learn whatever is saved with a model, and return what `prepare` would give."""
+        """Learn whatever is saved with a model, and return what `prepare` would give.
+
+        Args:
+            hierarchy: The nodes and their sums.
+            evidence: What is known beside the base forecasts.
+            runtime: The run's seed, device, logger and working folder.
+        """
 
     def prepare(self, hierarchy: Hierarchy, evidence: Evidence) -> Reconciliation:
-        """Factorise once for this hierarchy and evidence, without learning."""
+        """Factorise once for this hierarchy and evidence, without learning.
+
+        Args:
+            hierarchy: The nodes and their sums.
+            evidence: What is known beside the base forecasts.
+        """
 
 
 @runtime_checkable

@@ -47,16 +47,27 @@ def reconcile(
     fixed: Sequence[int | str] | np.ndarray | Tensor | None = None,
     **options: Any,
 ) -> Values:
-    """Make forecasts or samples `[..., node, step]` add up. An array gives an array, and a tensor a tensor.
+    """Make forecasts or samples add up. Each method takes what it needs of the keywords.
 
-    The rows of a data frame are matched to the nodes by its index or its `unique_id` column, and other labels are
-    refused. A labelled `base` gives a frame, in the hierarchy's order.
+    The algebra runs in float64 and gradients flow to `base`. The result has the input's type, so pass float64 for sums
+    that hold to 1e-9. A data frame's rows are matched to the nodes by its index or its `unique_id` column, as are a
+    covariance's columns, and other labels are refused.
 
-    `residuals` (actual minus fitted) and `history` are `[node, time]`, with NaN for holes. `covariance` is
-    `[node, node]` and takes the place of an estimate from residuals. `step_covariance` is `[node, step, step]`. Each
-    method takes what it needs of these. `nonnegative` keeps every bottom series at zero or above, and the nodes in
-    `fixed` keep their base forecasts. Other keywords are the method's own options, such as `lasso` and `fusion`.
-    The algebra runs in float64, and gradients flow to `base`.
+    Args:
+        base: `[..., node, step]`.
+        hierarchy: The nodes and their sums.
+        method: A reconciler, or its config's name.
+        residuals: `[node, time]`: one-step errors, actual minus fitted, with NaN for holes.
+        history: `[node, time]`: the past values, with NaN for holes.
+        covariance: `[node, node]`, of the base errors, in place of an estimate from residuals.
+        step_covariance: `[node, step, step]`: each node's covariance of errors across steps.
+        nonnegative: Keep every bottom series at zero or above.
+        fixed: Nodes that keep their base forecasts: positions, ids or names of levels. Contradictory ones are an error.
+        **options: The method's own, such as `window` or `lasso`.
+
+    Returns:
+        An array for an array and a tensor for a tensor, shaped like `base`. A labelled frame gives one in the
+        hierarchy's order.
     """
     if not isinstance(hierarchy, Hierarchy):
         raise HtsdlError(

@@ -19,6 +19,9 @@ class RobustMinT(VarianceWLS):
     The intensity is at least one half. A node with few residuals has its correlations shrunk further, in proportion.
     Variances are the forecaster's own where it gives them, as those follow recent errors and are never near zero by
     chance for a young series. An implausibly large gap is closed without the correlations.
+
+    Args:
+        window: The latest residuals to use. None is all.
     """
 
     window: int | None = 200

@@ -70,12 +70,18 @@ def _normalised(values: Tensor, group: Tensor) -> Tensor:
 
 @dataclass
 class TopDown(Unlearned):
-    """The top level keeps its forecasts, which are shared out by one of three kinds of `proportions`.
+    """The top level keeps its forecasts, which are shared out among the bottom series.
 
-    `forecast_proportions` multiplies, down the levels, each node's share of its siblings' base forecasts.
-    `average_proportions` is the mean of `y_j / y_top` and `proportion_averages` is `sum y_j / sum y_top`, both over the
-    latest `window` dates of the history. On a crossed structure, `path` names the levels to descend through.
-    Hyndman, Athanasopoulos and Shang, hts: an R package for forecasting hierarchical or grouped time series.
+    The bottom series keep their own errors, but an interval does not allow for shares that are biased. Hyndman,
+    Athanasopoulos and Shang, hts: an R package for forecasting hierarchical or grouped time series.
+
+    Args:
+        proportions: `forecast_proportions` multiplies, down the levels, each node's share of its siblings' base
+            forecasts. From the history, `average_proportions` is the mean of `y_j / y_top`, and `proportion_averages`
+            is `sum y_j / sum y_top`.
+        window: The latest dates of the history to use. None is all.
+        path: On a crossed structure, the levels to descend through.
+        nonnegative: Floor the forecasts at zero.
     """
 
     proportions: str = "forecast_proportions"
@@ -151,7 +157,11 @@ class TopDown(Unlearned):
 
 @dataclass
 class MiddleOut(TopDown):
-    """The nodes of `level`, by default the middle one, keep their forecasts. Below is top-down, and above sums."""
+    """One level keeps its forecasts. Below it is top-down, and above it sums.
+
+    Args:
+        level: A name or a position. None is the middle one.
+    """
 
     level: int | str | None = None
 

@@ -33,12 +33,17 @@ def plot(
     nodes: Chosen = None,
     span: int = 1,
 ) -> Any:
-    """A Plotly figure of a panel, a fitted pipeline, a forecast or a backtest.
+    """A Plotly figure. A notebook displays it; elsewhere call its `show()` or `write_html(path)`.
 
-    `series` has a panel for each of `levels` (all by default), or one with its interval for each of `nodes`, given by
-    id or position. `span` picks a span of a temporal hierarchy. `clusters` has a panel for each cluster of `levels`
-    (the finest clustered one by default). `accuracy` sets errors and coverage beside seasonal naive, `changes` shows
-    how far reconciliation moved each level, and `weights` is the heat map of SP.
+    Args:
+        subject: A panel, a fitted pipeline, a forecast or a backtest.
+        kind: `series` shows histories and forecasts, and `clusters` each cluster's mean over its members. `accuracy`
+            sets WAPE and coverage beside seasonal naive, `changes` shows how far reconciliation moved each level, and
+            `weights` is the heat map of SP.
+        levels: Names or positions. `series` draws the eight largest nodes of each, by default of all levels. `clusters`
+            takes the finest clustered level by default.
+        nodes: Ids or positions, each drawn with its interval, in place of `levels`.
+        span: Which span of a temporal hierarchy to draw.
     """
     check_choice("plot", kind, KINDS)
     takes = {"series": ("levels" if nodes is None else "nodes", "span"), "clusters": ("levels",)}.get(kind, ())

@@ -1,4 +1,11 @@
-"""How accurate a forecast has been: from a backtest, or from its own past origins."""
+"""How accurate a forecast has been: from a backtest, or from its own past origins.
+
+A backtest refits for each window. A forecast's report replays up to three past origins instead, or one on the
+largest data: the default forecaster's weights, the reconciliation and the interval widths each come from earlier
+values alone, so the figures are out of sample. Only the earlier one-step residuals come from the whole fit. Other
+forecasters' parameters may have seen those dates, and the page then says "in-sample". Seasonal naive has normal
+intervals there. The Kalman filter's own intervals give no such figures.
+"""
 
 from __future__ import annotations
 

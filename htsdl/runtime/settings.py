@@ -23,11 +23,16 @@ _LIVE = {"saved": False}
 class Trainer:
     """Where the work runs, and for how long a network trains. Lightning's own trainer is built from it on use.
 
-    `devices` is the number of processes on this machine; None means one for each GPU. Under torchrun or Slurm, the
-    launcher's count holds instead. `workers` are data-loading processes, for training on a CPU.
-
-    `max_time` ends all the training of one fit: seconds, a `timedelta`, or text such as `90s`, `5m`, `2h` or
-    Lightning's `DD:HH:MM:SS`. `callbacks` are Lightning's, in a list or by name, and join every training.
+    Args:
+        accelerator: `cpu`, `gpu`, or `auto` for a GPU where there is one.
+        devices: Processes on this machine; None is one for each GPU. Under torchrun or Slurm, the launcher's count
+            holds instead.
+        precision: Lightning's, such as `32-true` or `bf16-mixed`, which falls back to float32 on a device without it.
+        max_steps: The most optimiser steps of each training in a fit.
+        workers: Data-loading processes, for training on a CPU.
+        max_time: Ends all the training of one fit: seconds, a `timedelta`, or text such as `90s`, `5m`, `2h` or
+            Lightning's `DD:HH:MM:SS`.
+        callbacks: Lightning's, in a list or by name. They join every training, and are not saved.
     """
 
     accelerator: str = "auto"
@@ -107,9 +112,16 @@ class Recording(Protocol):
 
 @dataclass
 class Logger:
-    """Where losses and metrics are recorded, beside `log.csv`. `lightning` holds the user's own Lightning loggers.
+    """Where losses and metrics are recorded, beside `log.csv`.
 
-    The other options are for wandb, and `name` also names the folder of a TensorBoard run.
+    Args:
+        kind: `csv`, `tensorboard` or `wandb`.
+        project: The wandb project.
+        entity: The wandb user or team.
+        group: The wandb group. By default a sweep is one.
+        name: The wandb run, or the folder of a TensorBoard run.
+        offline: Whether wandb only writes to disk.
+        lightning: Lightning loggers of your own.
     """
 
     kind: str = "csv"
@@ -136,7 +148,14 @@ class Logger:
 
 @dataclass
 class Runtime:
-    """`workdir` is a folder for checkpoints and logs, apart from the results. Without it nothing is kept."""
+    """What a stage needs to know about the run that it is part of.
+
+    Args:
+        seed: Seeds every random choice.
+        trainer: The device, and the limits of training.
+        logger: Where curves go.
+        workdir: A folder for checkpoints and logs, apart from the results. Without it nothing is kept.
+    """
 
     seed: int = 0
     trainer: Trainer = field(default_factory=Trainer)

@@ -150,10 +150,14 @@ class UsersClassError(HtsdlError):
 
 
 def register(key: str) -> Callable[[Class], Class]:
-    """A decorator that lets a dataclass of your own be saved under `key`, and loaded wherever it has been imported.
+    """A decorator that lets a dataclass of your own be saved, and loaded wherever it has been imported.
 
     All fields are saved but those that start with `_`. They may hold plain values, tensors, arrays, data frames and
-    other registered dataclasses.
+    other registered dataclasses. Saving refuses any other attribute, since it would be lost. The model holds no code,
+    so loading it without the class, or after its fields have changed, is an error that names the class.
+
+    Args:
+        key: The name under which models hold the class. It never clashes with htsdl's own.
     """
     if not isinstance(key, str) or not key.strip():
         raise HtsdlError(f'register takes a key, as in @htsdl.register("average"), not {key!r}.')

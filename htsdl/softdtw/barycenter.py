@@ -46,19 +46,30 @@ def barycenters(
     enough: float = 0.0,
     reduce: Reduce | None = None,
 ) -> Barycenters:
-    """Move each row of `initial` `[cluster, time(, channel)]` towards the barycenter of its members in `x`.
+    """Move each row of `initial` towards the barycenter of its members in `x`.
 
         objective[c] = sum over the series i with labels[i] = c of weights[i] * D(x[i], means[c])
 
-    Each cluster runs its own L-BFGS, all in step, for at most `steps` trial points. A trial is kept only if it lowers
-    that cluster's objective, so none ends above that of `initial`, and a cluster without members stays as it is.
-    The means keep the length of `initial`, and carry no gradient. Where members are about to change anyway, set
-    `enough`: a cluster then stops once a further step promises less than that share of its objective.
+    Each cluster runs its own L-BFGS, all in step. A trial is kept only if it lowers that cluster's objective, so none
+    ends above that of `initial`, and a cluster without members stays as it is. Blondel, Mensch and Vert,
+    "Differentiable Divergences Between Time Series".
 
-    To shard the series over processes, give each the same `initial` and a `reduce` that returns the sum of a tensor
-    over all of them. A shard may be empty.
+    Args:
+        x: A tensor or an array, `[series, time]` or `[series, time, channel]`.
+        labels: `[series]`: each one's cluster.
+        initial: `[cluster, time]` or `[cluster, time, channel]`.
+        gamma: The smoothing, above 0, in the squared units of the series. Small values approach DTW.
+        lengths: `[series]`: each row's own length.
+        weights: `[series]`. None is ones.
+        band: How many steps a path may warp; the work shrinks in proportion. 0 allows none, and None any.
+        steps: The most trial points.
+        enough: A cluster stops once a further step promises less than this share of its objective.
+        reduce: Sums a tensor over processes, each of which has the same `initial` and a shard of the series, which may
+            be empty.
 
-    Blondel, Mensch and Vert, "Differentiable Divergences Between Time Series".
+    Returns:
+        The `means`, shaped like `initial` and without a gradient, and for each cluster its `objective` and whether it
+        has `converged`.
     """
     gamma, band = checked_options(gamma, band)
     initial = as_tensor(initial, "initial")

@@ -32,6 +32,14 @@ def soft_dtw(
     `|i - j| <= band`, widened on one side by the difference of the lengths.
 
     Cuturi and Blondel, "Soft-DTW: a Differentiable Loss Function for Time-Series".
+
+    Args:
+        x: A tensor or an array, `[series, time]` or `[series, time, channel]`.
+        y: The same, of any length.
+        gamma: The smoothing, above 0, in the squared units of the series. Small values approach DTW.
+        x_lengths: `[series]`: each row's own length. What follows is padding, and gets a zero gradient.
+        y_lengths: The same for `y`.
+        band: How many steps a path may warp; the work shrinks in proportion. 0 allows none, and None any.
     """
     return _paired(_checked(x, y, x_lengths, y_lengths, gamma, band), divergence=False)
 
@@ -54,6 +62,14 @@ def soft_dtw_divergence(
     self terms.
 
     Blondel, Mensch and Vert, "Differentiable Divergences Between Time Series".
+
+    Args:
+        x: A tensor or an array, `[series, time]` or `[series, time, channel]`.
+        y: The same, of any length.
+        gamma: The smoothing, above 0, in the squared units of the series. Small values approach DTW.
+        x_lengths: `[series]`: each row's own length. What follows is padding, and gets a zero gradient.
+        y_lengths: The same for `y`.
+        band: How many steps a path may warp; the work shrinks in proportion. 0 allows none, and None any.
     """
     return _paired(_checked(x, y, x_lengths, y_lengths, gamma, band), divergence=True)
 
@@ -70,6 +86,14 @@ def pairwise_divergence(
     """Return `soft_dtw_divergence` `[n, k]` for each of the n series of `x` with each of the k series of `y`.
 
     Each self term is computed once, and the pairs are taken in chunks, so memory beyond the result stays bounded.
+
+    Args:
+        x: A tensor or an array, `[series, time]` or `[series, time, channel]`.
+        y: The same, of any length.
+        gamma: The smoothing, above 0, in the squared units of the series. Small values approach DTW.
+        x_lengths: `[series]`: each row's own length. What follows is padding, and gets a zero gradient.
+        y_lengths: The same for `y`.
+        band: How many steps a path may warp; the work shrinks in proportion. 0 allows none, and None any.
     """
     return operators.pairwise(*_checked(x, y, x_lengths, y_lengths, gamma, band))
 

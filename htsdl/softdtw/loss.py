@@ -12,8 +12,11 @@ _REDUCTIONS = ("mean", "sum", "none")
 class SoftDTWLoss(nn.Module):
     """The soft-DTW divergence of predictions from targets, `[batch, time]` or `[batch, time, channel]`.
 
-    With `divergence=False` it is plain soft-DTW, which is a third of the work but is not least at the target.
-    `reduction` is "mean", "sum" or "none", over the batch.
+    Args:
+        gamma: The smoothing, above 0, in the squared units of the series. Small values approach DTW.
+        band: How many steps a path may warp; the work shrinks in proportion. 0 allows none, and None any.
+        divergence: False gives plain soft-DTW, which is a third of the work but is not least at the target.
+        reduction: `mean`, `sum` or `none`, over the batch.
     """
 
     def __init__(
@@ -26,7 +29,14 @@ class SoftDTWLoss(nn.Module):
         self.divergence, self.reduction = divergence, reduction
 
     def forward(self, x: Tensor, y: Tensor, *, x_lengths: Lengths = None, y_lengths: Lengths = None) -> Tensor:
-        """Return the loss of the predictions `x` against the targets `y`, which may differ in length."""
+        """Return the loss of the predictions `x` against the targets `y`, which may differ in length.
+
+        Args:
+            x: A tensor or an array, `[series, time]` or `[series, time, channel]`.
+            y: The same, of any length.
+            x_lengths: `[series]`: each row's own length. What follows is padding, and gets a zero gradient.
+            y_lengths: The same for `y`.
+        """
         measure = soft_dtw_divergence if self.divergence else soft_dtw
         losses = measure(x, y, self.gamma, x_lengths=x_lengths, y_lengths=y_lengths, band=self.band)
         if self.reduction == "none":

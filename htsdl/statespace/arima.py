@@ -26,9 +26,19 @@ def arima(
 ) -> StateSpace:
     """(1 - ar(B)) (1 - seasonal_ar(B^m)) (w - mean) = (1 + ma(B)) (1 + seasonal_ma(B^m)) e.
 
-    Here w = (1 - B)^differences (1 - B^m)^seasonal_differences y. Coefficients are `[series, lag]`; `variance` of e
-    and `mean` are `[series]`. The states are Harvey's for the ARMA part, which starts from its stationary
-    distribution, then the past values of y that differencing needs, which start diffuse.
+    Here w = (1 - B)^differences (1 - B^m)^seasonal_differences y. The states are Harvey's for the ARMA part, which
+    starts from its stationary distribution, then the past values of y that differencing needs, which start diffuse.
+
+    Args:
+        ar: `[series, lag]`.
+        ma: `[series, lag]`.
+        variance: `[series]`, of e.
+        differences: How often y is differenced at lag one.
+        seasonal_ar: `[series, lag]`, with lags in seasons.
+        seasonal_ma: Likewise.
+        seasonal_differences: How often y is differenced at lag m.
+        period: m, in steps.
+        mean: `[series]`, of w.
     """
     phi = -_product(-ar, None if seasonal_ar is None else -seasonal_ar, period)
     theta = _product(ma, seasonal_ma, period)
@@ -54,7 +64,11 @@ def arima(
 
 
 def identified(found: Any) -> StateSpace:
-    """The state-space form of an `ArimaModel`, which `forecasting.per_series.arima.identify` finds."""
+    """The state-space form of an `ArimaModel`, which `forecasting.per_series.arima.identify` finds.
+
+    Args:
+        found: One series' coefficients.
+    """
 
     def row(values: Any) -> Tensor:
         return torch.tensor([values], dtype=torch.float64)
@@ -77,8 +91,12 @@ def identified(found: Any) -> StateSpace:
 def vector_autoregression(coefficients: Tensor, covariance: Tensor, intercept: Tensor | None = None) -> StateSpace:
     """y[t] = intercept + sum over k of coefficients[k] y[t - 1 - k] + e[t], a block that stands for several nodes.
 
-    `coefficients` is `[series, lag, observed, observed]`, `covariance` of e `[series, observed, observed]` and
-    `intercept` `[series, observed]`. A stable model starts from its stationary distribution, any other diffuse.
+    A stable model starts from its stationary distribution, any other diffuse.
+
+    Args:
+        coefficients: `[series, lag, observed, observed]`.
+        covariance: `[series, observed, observed]`, of e.
+        intercept: `[series, observed]`.
     """
     if coefficients.ndim != 4 or coefficients.shape[2] != coefficients.shape[3] or not coefficients.shape[1]:
         raise HtsdlError(

@@ -19,6 +19,11 @@ def search_arima(values: Tensor, differences: int, most: int = 2) -> StateSpace:
     Every p and q up to `most` is fitted by exact maximum likelihood, with and without a constant unless there are two
     differences. A model with a root near the unit circle is passed over. These are the rules of Hyndman and Khandakar
     (Automatic time series forecasting: the forecast package for R), with a full grid in place of their stepwise walk.
+
+    Args:
+        values: `[series, time]`.
+        differences: How often each series is differenced.
+        most: The largest p and q.
     """
     changes = values.diff(differences) if differences else values
     centre, count = changes.nanmean(1), changes.isfinite().sum(1)

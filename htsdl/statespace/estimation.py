@@ -32,10 +32,16 @@ def maximise_likelihood(
 ) -> Estimate:
     """Fit each series of `values` by its own BFGS search, all in one batch.
 
-    `build(parameters, rows)` gives the models of the series `rows` from their unconstrained `parameters`, which
-    start at `initial` `[series, parameter]` and should have scales near one. With `concentrated`, a common factor on
-    all variances is solved for instead of searched; `Innovations.scale` gives it. A series leaves the batch once its
-    log-likelihood gains, and promises, less than `tolerance`. `steps` bounds the number of evaluations.
+    Args:
+        build: `build(parameters, rows)` gives the models of the series `rows` from their unconstrained `parameters`.
+        initial: `[series, parameter]`, whose scales should be near one.
+        values: `[series, time, observed]`, NaN where missing.
+        concentrated: Solve for a common factor on all variances instead of searching; `Innovations.scale` gives it.
+        steps: The most evaluations.
+        tolerance: A series leaves the batch once its log-likelihood gains, and promises, less than this.
+
+    Returns:
+        The `parameters`, and for each series the `log_likelihood` there and whether the search `converged`.
     """
 
     def evaluate(parameters: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -20,9 +20,17 @@ def ets(
 ) -> StateSpace:
     """y = l + damping b + s + e, after which l gains damping b + alpha e, b is damping b + beta e, and s gains gamma e.
 
-    Parameters are `[series]`; there is a trend if `beta` is given, and a season of `period` if `gamma` is. The one
-    source of error is carried as the last state. `initial` `[series, state]` holds the level, the slope and the
-    seasons in the order in which they come; without it they start diffuse, the seasons summing to zero.
+    The one source of error is carried as the last state.
+
+    Args:
+        variance: `[series]`, of e.
+        alpha: `[series]`.
+        beta: `[series]`. None is no trend.
+        gamma: `[series]`. None is no season.
+        damping: The share of the slope that is left after a step.
+        period: Steps in a season.
+        initial: `[series, state]`: the level, the slope, and the seasons in the order in which they come. Without it
+            they start diffuse, the seasons summing to zero.
     """
     if gamma is not None and period < 2:
         raise HtsdlError(f"A season needs a period of 2 or more, not {period}. Give one, or leave gamma out.")

@@ -85,7 +85,12 @@ class Filtered:
 
 
 def kalman_filter(model: StateSpace, values: Tensor) -> Filtered:
-    """Filter `values` `[series, time, observed]`, in which NaN is missing."""
+    """Filter `values` `[series, time, observed]`, in which NaN is missing.
+
+    Args:
+        model: A batch of models.
+        values: The observations, NaN where missing. One observed series needs no last axis.
+    """
     values = model.observations(values)
     count, length, size = values.shape
     model = model.during(0, length)

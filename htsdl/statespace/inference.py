@@ -11,9 +11,12 @@ from htsdl.statespace.system import State, StateSpace, at
 
 
 class Prediction(NamedTuple):
-    """`mean` `[series, observed, step]`, and its errors' `covariance` `[series, observed, step, observed, step]`.
+    """Forecasts, and how their errors go together.
 
-    While a state is still diffuse, `covariance` is only the finite part.
+    Args:
+        mean: `[series, observed, step]`.
+        covariance: `[series, observed, step, observed, step]`. While a state is still diffuse, it is only the finite
+            part.
     """
 
     mean: Tensor
@@ -25,6 +28,10 @@ def innovations(model: StateSpace, values: Tensor) -> Innovations:
 
     A compiled kernel takes float64 models of one observed series on a CPU, if only design, noise and offset vary
     with time. It keeps no state but the last, and has first derivatives only; `kalman_filter` has all.
+
+    Args:
+        model: A batch of models.
+        values: The observations, NaN where missing. One observed series needs no last axis.
     """
     values = model.observations(values)
     model = model.during(0, values.shape[1])
@@ -37,12 +44,23 @@ def innovations(model: StateSpace, values: Tensor) -> Innovations:
 
 
 def log_likelihood(model: StateSpace, values: Tensor) -> Tensor:
-    """`[series]`: the exact diffuse log-likelihood of `values` `[series, time, observed]`."""
+    """`[series]`: the exact diffuse log-likelihood of `values` `[series, time, observed]`.
+
+    Args:
+        model: A batch of models.
+        values: The observations, NaN where missing. One observed series needs no last axis.
+    """
     return innovations(model, values).log_likelihood()
 
 
 def forecast(model: StateSpace, values: Tensor, horizon: int) -> Prediction:
-    """Forecast past `values` `[series, time, observed]`. Matrices that vary with time must cover the horizon too."""
+    """Forecast past `values` `[series, time, observed]`. Matrices that vary with time must cover the horizon too.
+
+    Args:
+        model: A batch of models.
+        values: The observations, NaN where missing. One observed series needs no last axis.
+        horizon: Steps to forecast.
+    """
     length = values.shape[1]
     return project(model.during(length, length + horizon, innovations(model, values).state), horizon)
 

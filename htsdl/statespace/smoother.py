@@ -20,6 +20,10 @@ def kalman_smoother(model: StateSpace, values: Tensor) -> Smoothed:
     """Smooth `values` `[series, time, observed]`, in which NaN is missing.
 
     The backward sums r and N are expanded in powers of 1/kappa, as r0 + r1/kappa and N0 + N1/kappa + N2/kappa^2.
+
+    Args:
+        model: A batch of models.
+        values: The observations, NaN where missing. One observed series needs no last axis.
     """
     run = kalman_filter(model, values)
     last = run.innovations.state

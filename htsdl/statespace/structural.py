@@ -24,11 +24,16 @@ def structural(
 ) -> StateSpace:
     """y = level + season + covariates' coefficients + noise, where each part is a random walk.
 
-    `noise`, `level`, `slope`, `season` and `coefficient` are the variances `[series]` of those parts' steps. There is
-    no slope unless one is given; it shrinks by `damping` at each step. The season is a sum of waves at `frequencies`
-    in cycles per step (see `harmonics`). `covariates` is `[series, time, covariate]`, and should have a scale near one.
-
-    Every state starts diffuse, unless `priors` gives a variance `[series]` for `slope`, `season` or `coefficient`.
+    Args:
+        noise: `[series]`: the noise's variance.
+        level: `[series]`: the variance of the level's steps.
+        slope: Likewise. None is no slope.
+        season: Likewise, for each wave.
+        frequencies: The season's waves, in cycles per step.
+        damping: The share of the slope that is left after a step.
+        covariates: `[series, time, covariate]`, whose scale should be near one.
+        coefficient: `[series]`: the variance of their coefficients' steps.
+        priors: A first variance `[series]` for `slope`, `season` or `coefficient`. Other states start diffuse.
     """
     priors, zero = priors or {}, noise.new_zeros(1)
     if unknown := set(priors) - {"slope", "season", "coefficient"}:

@@ -22,10 +22,15 @@ _AXES = {
 
 @dataclass(frozen=True)
 class State:
-    """A state with `mean` `[series, state]` and the covariance `covariance + kappa * diffuse`, as kappa grows for ever.
+    """A state whose covariance is `covariance + kappa * diffuse`, as kappa grows for ever.
 
-    Both matrices are `[series, state, state]`. `unknown` `[series]` is the rank of `diffuse`: the number of
-    observations that it takes to make the covariance finite. Any `series` axis may have the length one.
+    Any `series` axis may have the length one.
+
+    Args:
+        mean: `[series, state]`.
+        covariance: `[series, state, state]`.
+        diffuse: `[series, state, state]`.
+        unknown: `[series]`: the rank of `diffuse`, which is the number of observations that make the covariance finite.
     """
 
     mean: Tensor
@@ -35,7 +40,13 @@ class State:
 
     @classmethod
     def of(cls, mean: Tensor, covariance: Tensor, diffuse: Sequence[bool] | Tensor | None = None) -> State:
-        """A start of which the states marked in `diffuse` `[state]` are wholly unknown."""
+        """A start of which some states are wholly unknown.
+
+        Args:
+            mean: `[series, state]`.
+            covariance: `[series, state, state]`.
+            diffuse: `[state]`: marks those.
+        """
         flags = torch.zeros(mean.shape[-1]) if diffuse is None else torch.as_tensor(diffuse)
         flags = torch.atleast_2d(flags.to(mean))
         return cls(mean, covariance, torch.diag_embed(flags), flags.sum(1))
@@ -48,9 +59,16 @@ class StateSpace:
         y[t]     = design[t] a[t] + offset[t] + e[t],      e[t] ~ N(0, diag(noise[t]))
         a[t + 1] = transition[t] a[t] + drift[t] + u[t],   u[t] ~ N(0, disturbance[t]),   a[0] ~ start
 
-    Every matrix begins with the axes `[series, time]`. Either has the length one where the matrix is shared or
-    constant. Then follow `[state, state]` for `transition` and `disturbance`, `[state]` for `drift`,
-    `[observed, state]` for `design`, and `[observed]` for `noise` and `offset`. Noise may be zero.
+    The axes `series` and `time` have the length one where a matrix is shared or constant.
+
+    Args:
+        transition: `[series, time, state, state]`.
+        disturbance: `[series, time, state, state]`.
+        drift: `[series, time, state]`.
+        design: `[series, time, observed, state]`.
+        noise: `[series, time, observed]`: variances, which may be zero.
+        offset: `[series, time, observed]`.
+        start: The first state.
     """
 
     transition: Tensor
@@ -72,7 +90,17 @@ class StateSpace:
         drift: Tensor | None = None,
         offset: Tensor | None = None,
     ) -> StateSpace:
-        """A model whose noise, drift and offset are zero unless given."""
+        """A model whose noise, drift and offset are zero unless given.
+
+        Args:
+            transition: `[series, time, state, state]`.
+            disturbance: `[series, time, state, state]`.
+            design: `[series, time, observed, state]`.
+            start: The first state.
+            noise: `[series, time, observed]`: variances, which may be zero.
+            drift: `[series, time, state]`.
+            offset: `[series, time, observed]`.
+        """
         zero = design.new_zeros(1, 1, design.shape[-2])
         drift = design.new_zeros(1, 1, design.shape[-1]) if drift is None else drift
         noise, offset = (zero if each is None else each for each in (noise, offset))
@@ -121,7 +149,11 @@ class StateSpace:
         return shaped.to(self.transition.dtype)
 
     def with_correlated_noise(self, covariance: Tensor) -> StateSpace:
-        """Add noise with a full `covariance` `[series, observed, observed]`, which may be singular, as extra states."""
+        """Add noise that is correlated among the observed series, as extra states.
+
+        Args:
+            covariance: `[series, observed, observed]`, which may be singular.
+        """
         size = self.n_observed
         eye = torch.eye(size).to(covariance)[None, None]
         noise = StateSpace.of(0 * eye, covariance[:, None], eye, State.of(covariance.new_zeros(1, size), covariance))
@@ -131,7 +163,11 @@ class StateSpace:
 
 
 def stack(models: Sequence[StateSpace]) -> StateSpace:
-    """Independent models as one, by block concatenation (Villegas and Pedregal, Eq. 6)."""
+    """Independent models as one, whose matrices are block-diagonal.
+
+    Args:
+        models: Batches of the same series.
+    """
     parts = {
         name: (block_diagonal if len(axes) == 2 else concatenate)([getattr(model, name) for model in models])
         for name, axes in _AXES.items()

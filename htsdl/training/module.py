@@ -35,7 +35,11 @@ class TrainingModule(pl.LightningModule):
         self._resumed_at: int | None = None
 
     def loss(self, batch: Any) -> Tensor | dict[str, Tensor]:
-        """One loss for each example, or a dict of such tensors in which "loss" is minimised and the rest are logged."""
+        """One loss for each example, or a dict of such tensors in which "loss" is minimised and the rest are logged.
+
+        Args:
+            batch: One batch of the data module.
+        """
         return self.network.loss(batch)  # type: ignore[operator]
 
     def configure_optimizers(self) -> Any:

@@ -6,12 +6,19 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Schedule:
-    """How AdamW runs, for `steps` steps (`trainer.max_steps` if None or larger).
+    """How AdamW runs.
 
-    `batch_size` counts examples over all ranks together. Training stops after `patience` validations without a new
-    best. `rates` multiplies the learning rate of the parameters whose names start with a key. With `average` above
-    zero, a moving average of the weights with that decay is what is validated and kept. Training may take
-    `time_share` of what is left of `trainer.max_time`.
+    Args:
+        batch_size: Examples in a step, over all ranks together.
+        learning_rate: AdamW's.
+        weight_decay: AdamW's.
+        steps: The most steps; `trainer.max_steps` if None or larger.
+        validate_every: Steps between validations.
+        patience: Validations without a new best before training stops.
+        clip: The largest norm of a gradient.
+        average: Above zero, the decay of a moving average of the weights, which is then what is validated and kept.
+        rates: Factors on the learning rate of the parameters whose names start with a key.
+        time_share: The share that training may take of what is left of `trainer.max_time`.
     """
 
     batch_size: int = 64

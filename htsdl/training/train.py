@@ -43,6 +43,19 @@ def train(
 
     htsdl's own stages name the `module` of `htsdl.lightning` that trains them, and give it the `stages` that the
     network belongs to. It is looked up by name, since it knows the whole pipeline and they must not.
+
+    Args:
+        network: Any module with a method `loss(batch)`.
+        examples: A tensor, a `TensorDataset`, or anything else that builds a batch from a tensor of positions.
+        validation: Examples on which to stop early.
+        runtime: The run's seed, device, logger and working folder.
+        schedule: The optimiser's settings.
+        name: Names the curves and the checkpoints' folder.
+        module: For htsdl's own stages, the name of their Lightning module.
+        stages: For those, the pipeline's parts by name.
+
+    Returns:
+        The `steps` taken, the `best_step`, and the `training` and `validation` curves as pairs of step and loss.
     """
     if not len(examples):
         raise HtsdlError(f"There is nothing to train {name} on. Give it longer series, or a shorter horizon.")

@@ -1,4 +1,18 @@
-"""`htsdl backtest`."""
+"""`htsdl backtest` refits at past origins and scores what followed.
+
+- `backtest.csv`: As `forecast.csv` for each window, with `cutoff` (the last date seen), `actual`, and `mean_NAME` for
+    each of `compare`.
+- `metrics.csv`, `metrics_by_node.csv`: The scores of `Accuracy` for each method and level, or node.
+
+With `temporal`, `metrics_by_span.csv` has a row for each method and span:
+
+- `skill`: `100 * (1 - MSE / MSE of the base forecasts)`, averaged over nodes.
+- `standard_error`: Of that average, from 1,000 bootstrap draws of the nodes. It takes them to be independent.
+- `rmse`, `coverage`: Over all nodes; the interval is 80%.
+- `unadjusted`: The share of the bottom series' forecasts that equal their base forecasts.
+- `coherency_error`, `relative_coherency_error`: Before reconciling: the mean size of a base forecast minus the sum of
+    those at span 1 under it, and its share of the base forecasts' size.
+"""
 
 import pandas as pd
 

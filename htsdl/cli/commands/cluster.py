@@ -1,4 +1,10 @@
-"""`htsdl cluster`."""
+"""`htsdl cluster` clusters each level.
+
+- `clusters.csv`: As from `htsdl forecast`.
+- `means.csv`: For each cluster and date, the `mean` of its scaled members.
+- `words.csv`: The words that mark each cluster's keys and metadata.
+- `metrics.csv`: Each clustered level's `silhouette`; with `labels`, also `nmi`, `ami` and `ari`.
+"""
 
 from htsdl.cli.job import Job, Outcome
 from htsdl.cli.reporting import report

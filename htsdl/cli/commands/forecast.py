@@ -1,4 +1,14 @@
-"""`htsdl forecast`."""
+"""`htsdl forecast` fits, forecasts every node and saves the model.
+
+A node is named by its key columns, which are empty where it sums over that key, its `level` and its `unique_id`. A key
+whose name clashes with another column gets the prefix `key_`.
+
+- `forecast.csv`: For each node and date, `ds`, `mean`, `q0.1` and so on; with `overrides`, also `moved`.
+- `alerts.csv`, `effects.csv`, `explanation.csv`: As `Forecast.alerts`, `Pipeline.effects` and `Forecast.explain` give
+    them, without `level`. Effects need covariates or holidays, and the explanation `explain=true`.
+- `clusters.csv`: For each node, its `cluster`, counted within its level, and its `membership`. Both are empty where a
+    level has no clusters.
+"""
 
 import json
 from functools import partial

@@ -1,4 +1,15 @@
-"""`htsdl predict`."""
+"""`htsdl predict` forecasts from a saved model, without refitting.
+
+`predict` reads newer data with the structure and the `data` keys that the model was fitted with, except `data.end`,
+`data.covariates_path` and `data.limits`. A key on the command line overrides them. The horizon is the model's.
+
+It also reviews the previous forecast: the unedited one from an earlier origin that it replaces in `out`, or else the
+one saved beside the model, or else the model's own. Both tables give each node's sums over some `steps`.
+
+- `accuracy.csv`: Over those with a previous forecast and an actual, `forecast`, `actual`, `error`, `wape` and
+    `coverage`.
+- `changes.csv`: Over those in both forecasts, `previous`, `mean`, `change` and `relative`, the largest change first.
+"""
 
 import json
 import logging

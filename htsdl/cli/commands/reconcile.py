@@ -1,4 +1,8 @@
-"""`htsdl reconcile`."""
+"""`htsdl reconcile` makes your own forecasts add up, into `forecast.csv` and `adjustments.csv`.
+
+`base` and `residuals` are those of `reconcile_tables`. `data.path` is its `history`, and `data.target` its `target`.
+With `temporal`, the tables have a column `span`, are laid out like `forecast.csv`, and cover whole cycles.
+"""
 
 from htsdl.cli.job import Job, Outcome
 from htsdl.cli.summary import forecast_span

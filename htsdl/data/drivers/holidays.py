@@ -1,4 +1,11 @@
-"""The public holidays of each bottom series' country or subdivision."""
+"""The public holidays of each bottom series' country or subdivision.
+
+They come from the `holidays` library, with English names, and Easter Sunday is added where Christmas is kept.
+
+A model is saved with the dates from a year before its history to ten years after it, so a newer version of the library
+does not change its forecasts. A new series in newer data takes the region that it is read with, or else that of its
+siblings.
+"""
 
 from __future__ import annotations
 

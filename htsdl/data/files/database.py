@@ -1,4 +1,9 @@
-"""The rows of a query, through SQLAlchemy. SQLite and PostgreSQL are opened read-only, and nothing is committed."""
+"""The rows of a query, through SQLAlchemy. SQLite and PostgreSQL are opened read-only, and nothing is committed.
+
+`query` is a `SELECT`, or the name of a table or view; a lone table needs none. Other SQLAlchemy URLs need their
+driver, and are untested. Rows arrive in batches, each checked against the limits. A password in the URL becomes
+`***` in every message and file.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,18 @@
-"""The calendar that a set of dates lies on."""
+"""The calendar that a set of dates lies on.
+
+`freq` is a pandas alias. Its usual `season` is 48 for `30min`, 24 for `h`, 7 for `D`, 5 for `B`, 52 for `W`, 12 for
+`M`, 4 for `Q` and 1 for `Y`.
+
+Multiples such as `2W` work too. Month ends stay month ends; other days of the month stand for its start. As in pandas,
+a week is named by its last day when finer rows are summed. Dates with no regular spacing, such as transactions, need
+`freq`.
+
+Times with a zone or UTC offsets run through changes of the clocks without a gap or a duplicate. For local times without
+either, set `timezone`: of a series' two rows in the repeated hour, the first in the file is the earlier.
+
+Rows finer than `freq` are summed. A first or last period that is cut short, by more days than the others lack, is
+dropped with a message, and a period with an unobserved row is unobserved. Dates must lie in the years 1678 to 2261.
+"""
 
 from __future__ import annotations
 

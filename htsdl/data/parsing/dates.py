@@ -1,4 +1,17 @@
-"""Dates as people write them. What one value leaves open is decided from all of them and their spacing."""
+"""Dates as people write them. What one value leaves open is decided from all of them and their spacing.
+
+- `2024-03-31`, `20240331`, `31 Mar 2024`, `March 31, 2024`, with or without a time: That day. Month names may be
+    English, German, French, Spanish, Italian, Portuguese or Dutch.
+- `31/03/2024`, `03/31/24`, `31.03.2024`: Day or month first, whichever makes every date valid and gives the more
+    regular spacing.
+- `2024-03`, `202403`, `Mar-24`, `2024Q1`, `2024-W05`, `202453`, `2024`: The period's first day; an ISO week's Monday.
+- Numbers from 20,000 to 70,000; from 100,000,000: Excel serial numbers; Unix times.
+- Other whole numbers, `d_12`: Steps, which have no season unless `season` gives one.
+- Columns `year` and `month`, `quarter` or `week`: Joined; `time=[year,month]` names others.
+
+`date_format` overrides the guess with `dayfirst`, `monthfirst`, `yearfirst`, `years`, `steps`, `excel`, `unix` or a
+`strptime` pattern.
+"""
 
 from __future__ import annotations
 

@@ -34,6 +34,14 @@ def simulate_arma(
     level-wise clustering of the bottom scores about as it does there.
 
     Section 4.1 of Efficient Forecasting of Large Scale Hierarchical Time Series via Multilevel Clustering.
+
+    Args:
+        levels: 2 or 4.
+        clusters: The number of planted clusters.
+        members: Hierarchies in each.
+        lengths: The shortest and the longest history, in steps.
+        spacing: The step in c from one cluster to the next, in deviations of the noise.
+        seed: Seeds every random choice.
     """
     if levels not in BRANCHES:
         raise HtsdlError(f"The simulation has 2 or 4 levels, not {levels!r}.")

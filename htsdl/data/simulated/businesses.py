@@ -69,8 +69,15 @@ def simulate_businesses(
 ) -> pd.DataFrame:
     """A long table of `business`, `kind`, `purpose`, `account`, `subaccount`, `ds` and `y`, up to December 2024.
 
-    Read it with `STRUCTURE` and `per=PER`; `kind` describes the business. As in a ledger, a month without a payment
-    has no row, and a refund is negative. Accounts open late, close, jump in level and have one-off spikes.
+    Read it with `structure="purpose/account/subaccount"` and `per="business"`; `kind` describes the business. As in a
+    ledger, a month without a payment has no row, and a refund is negative. Accounts open late, close, jump in level and
+    have one-off spikes.
+
+    Args:
+        n_businesses: The number of hierarchies, each of about twelve bottom series.
+        seed: Seeds every random choice.
+        min_months: The shortest history.
+        max_months: The longest.
     """
     for name, value in (("n_businesses", n_businesses), ("min_months", min_months), ("max_months", max_months)):
         check_count(name, value, 1)

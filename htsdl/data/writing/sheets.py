@@ -1,4 +1,9 @@
-"""Result tables to one workbook that a person can read and edit."""
+"""Result tables to one workbook that a person can read and edit.
+
+Each table has a sheet, and each forecast another with its means by date. Keys stay text, and times follow the data's
+wall clock. Hidden sheets keep the means as written, by which edits are found. A forecast of more than 1,048,575 rows
+is refused before fitting; another table that long is written as CSV.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Result tables to CSV or Parquet."""
+"""Result tables to CSV or Parquet.
+
+In the CSV files that htsdl writes, text that begins with `=`, `+`, `-` or `@` gets a leading apostrophe, so that a
+spreadsheet does not run it. htsdl takes the apostrophe off when it reads the file. Parquet needs none.
+"""
 
 from __future__ import annotations
 

@@ -51,13 +51,18 @@ class _Pass(NamedTuple):
 
 @dataclass
 class Blend:
-    """Each series' weights come from its own errors and, if `pooled`, from those of its cluster or level.
+    """Each series' weights come from its own errors and, if pooled, from those of its cluster or level.
 
-    By default they are pooled, except under `clusterer=none`. `restating` takes effects and events out of the history,
-    and the `combiner` forecasts its latest `window`. Within the day, effects read up to `effect_days`.
+    The validation forecasts come from fits of their own, which end at their first origin. They know no clusters, since
+    those have seen every date.
 
-    The validation forecasts come from fits of their own, which end at their first origin. Each serves until the
-    history has grown by `refit_growth`. They know no clusters, since those have seen every date.
+    Args:
+        pooled: Whether series borrow from one another. None does so except under `clusterer=none`.
+        restating: The settings by which effects and events are taken out of the history.
+        combiner: Those of the seasons, the members and their weights.
+        window: How much of the latest history the combiner reads.
+        effect_days: For steps shorter than a day, the most days that effects read.
+        refit_growth: A validation fit serves until the history has grown by this share.
     """
 
     pooled: bool | None = None

@@ -15,8 +15,14 @@ if TYPE_CHECKING:
 
 @dataclass
 class DeepAR(NeuralForecaster):
-    """Salinas, Flunkert, Gasthaus and Januschowski, DeepAR: Probabilistic Forecasting with Autoregressive Recurrent
-    Networks, on GluonTS's network. Forecasts beyond one step average over `paths` sample paths.
+    """An autoregressive LSTM, on GluonTS's network. The other options are those of `NeuralForecaster`.
+
+    Salinas, Flunkert, Gasthaus and Januschowski, DeepAR: Probabilistic Forecasting with Autoregressive Recurrent
+    Networks.
+
+    Args:
+        layers: Of the LSTM.
+        paths: Sample paths, over which forecasts beyond one step are averaged.
     """
 
     layers: int = 2

@@ -42,14 +42,22 @@ _MONTHLY_DAYS = 120
 
 @dataclass
 class NeuralForecaster:
-    """One network for all series, trained on windows of `context` steps (None: by the season and the horizon).
+    """One network for all series.
 
-    The last `validation` steps (None: a few horizons, at most a fifth of the history) are held out. They stop training
-    early, and supply the residuals and past forecasts that later stages learn from. With `refit`, the last quarter of
-    the steps then trains a copy on the whole history, and that copy forecasts. `passes` limits training to so many
-    passes over the windows. `distribution=auto` gives a negative binomial to counts that are often zero.
-
-    If the adapter asks, and there are at most `max_members`, a copy is tuned on the clusters' members.
+    Args:
+        context: Steps that the network runs over. None goes by the season and the horizon.
+        hidden_size: Units of a recurrent layer.
+        dropout: The share of units dropped in training.
+        distribution: `student_t` or `negative_binomial`. `auto` gives the second to counts that are often zero.
+        batch_size: Windows in a step, over all devices together.
+        learning_rate: AdamW's. A moving average of the weights is what is kept.
+        weight_decay: AdamW's.
+        passes: A limit in passes over the windows. `trainer.max_steps` holds too.
+        validation: The last steps, which are held out. They stop training early, and supply the residuals and past
+            forecasts that later stages learn from. None is a few horizons, at most a fifth of the history.
+        patience: Validations without a new best before training stops.
+        refit: Whether the last quarter of the steps trains a copy on the whole history, which then forecasts.
+        max_members: If the adapter asks, and there are at most so many clustered nodes, a copy is tuned on them.
     """
 
     context: int | None = None

@@ -17,7 +17,12 @@ if TYPE_CHECKING:
 class LSTNet(NeuralForecaster):
     """Lai, Chang, Yang and Liu, Modeling Long- and Short-Term Temporal Patterns with Deep Neural Networks.
 
-    The convolution has `channels` filters of `kernel_size` steps, and the recurrent skip `skip_size` units.
+    The other options are those of `NeuralForecaster`.
+
+    Args:
+        channels: Filters of the convolution.
+        kernel_size: Steps in each.
+        skip_size: Units of the recurrent skip.
     """
 
     channels: int = 24

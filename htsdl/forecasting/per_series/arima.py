@@ -122,10 +122,16 @@ def _forecast(task: Task, window: int | None, **options: Any) -> Outcome:
 
 @dataclass
 class Arima(PerSeries):
-    """An ARIMA for each series, estimated on its latest `window` dates in `jobs` processes.
+    """An ARIMA for each series, without covariates.
 
-    The orders are searched for unless `order` (p, d, q) or `seasonal_order` (P, D, Q) is given. `predict` keeps each
-    known series' coefficients, and identifies only new series.
+    `predict` keeps each known series' coefficients, and identifies only new series. A series that is too short, or on
+    which the model fails, gets the naive forecast, and the count is logged.
+
+    Args:
+        order: (p, d, q). None searches for the orders.
+        seasonal_order: (P, D, Q).
+        window: The latest dates, on which the parameters are estimated.
+        jobs: Processes, once they pay. None is one a core.
     """
 
     order: tuple[int, ...] | None = None

@@ -26,12 +26,18 @@ _ROLLING_DATES = 100
 
 @dataclass
 class StatsForecastModel(PerSeries):
-    """The statsforecast class named `model`, built with `options`, on each series in `jobs` processes.
+    """One of statsforecast's models on each series, without covariates.
 
-    `season_length` comes from the calendar unless it is among the options. Holes are interpolated for the fit and have
-    no residuals. `predict` keeps the parameters of the ARIMA, ETS, CES and Theta families, by series; statsforecast can
-    apply no other fitted model to new data, so the others are estimated again. `validate` says whether to forecast from
-    earlier origins too, for the later stages to learn from. By default it is off only where that takes slow refits.
+    Holes are interpolated for the fit and have no residuals. `predict` keeps the parameters of the ARIMA, ETS, CES and
+    Theta families, by series; statsforecast can apply no other fitted model to new data, so the others are estimated
+    again. A series on which the model fails gets the naive forecast, and the count is logged.
+
+    Args:
+        model: The class's name, such as `AutoTheta`.
+        options: Its keywords. `season_length` comes from the calendar unless it is among them.
+        validate: Whether to forecast from earlier origins too, for later stages to learn from. None does so unless that
+            takes slow refits.
+        jobs: Processes, once they pay. None is one a core.
     """
 
     model: str = "AutoETS"

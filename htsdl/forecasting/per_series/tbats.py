@@ -13,11 +13,16 @@ from htsdl.options import check_count
 
 @dataclass
 class Tbats(PerSeries):
-    """Trigonometric seasons, a trend and ARMA errors, estimated on the latest `window` dates in `jobs` processes.
+    """Trigonometric seasons, a trend and ARMA errors, with the harmonics chosen by AIC.
 
-    `trend` is chosen by AIC unless given, as are the harmonics and, with `arma`, the errors' orders. Unlike
-    statsforecast's own class, a fitted model forecasts from earlier origins and from newer data without a refit.
+    Unlike statsforecast's own class, a fitted model forecasts from earlier origins and from newer data without a refit.
     De Livera, Hyndman and Snyder, Forecasting time series with complex seasonal patterns using exponential smoothing.
+
+    Args:
+        trend: Whether there is one. None chooses by AIC, which takes three fits in place of one.
+        arma: Whether errors may be ARMA, with orders chosen by AIC.
+        window: The latest dates, on which the parameters are estimated.
+        jobs: Processes, once they pay. None is one a core.
     """
 
     trend: bool | None = None

@@ -1,4 +1,23 @@
-"""The nodes that a person should look at."""
+"""The nodes that a person should look at.
+
+Each alert is raised for the following, and listed while it is as recent or as large as stated.
+
+- `new`: A series that has just started, or will within the horizon. No older than a quarter of a year (six steps at
+    least), or than half the history.
+- `ended`: A series that is forecast at zero after a long silence. Within a year.
+- `level_shift`: A lasting change of level. Within half a year (twelve steps at least).
+- `outlier`: A one-off value that the model replaced. Within a year and a half, and large enough to move the mean since
+    then by 5%.
+- `unseen_driver`: A name that the fit never saw, or a number far outside those that it did. In the horizon.
+- `unusual_forecast`: A mean over the horizon that is 1.5 times the highest, or two thirds of the lowest, of any stretch
+    as long in the last year. Further off than noise or one sale accounts for, and not due to a closure or to one of the
+    first three alerts.
+
+For steps shorter than a day, read twelve weeks for a year. A year is never fewer than twelve steps. A parent shares an
+alert that all of its series have, and can have an `unusual_forecast` of its own.
+
+A series ranks by its recent level or its forecast, and one that has ended by what it sold before.
+"""
 
 import numpy as np
 import pandas as pd

@@ -54,11 +54,25 @@ def reconcile_tables(
     runtime: Runtime | None = None,
     **reading: Any,
 ) -> ReconciledTables:
-    """Reconcile each model's column of `base`, or only `target`. Each table is a path or a data frame.
+    """Reconcile forecasts that come as tables, each a path or a data frame.
 
-    `base` has a row for each node and date. `residuals` has either residuals, or actual values `y` beside each model's
-    fitted values. `history` has the bottom series' past values. `reading` takes the keywords of `read_nodes`.
-    Quantiles follow from the base forecasts' own intervals where `base` has some, and else from the residuals.
+    Rows and columns are matched by name, and a missing or unknown node is an error. Your own `unique_id`s are kept.
+
+    Args:
+        base: Key columns, empty where a node sums over them, or a `unique_id` path; a date; and a column for each
+            model. Columns such as `AutoETS-lo-80` or `q0.1` set the intervals' width. Without them every step has the
+            residuals' width.
+        residuals: The same nodes, with residuals under each model's name, or with `y` beside each model's fitted
+            values, as statsforecast writes them.
+        reconciler: An object, a config's name or a mapping.
+        history: The bottom series' past values, for historical proportions.
+        target: One model's column. None reconciles them all.
+        quantiles: Probabilities between 0 and 1.
+        runtime: The run's seed, device, logger and working folder.
+        **reading: Keywords as for `read`, such as `structure` and `time`.
+
+    Returns:
+        The tables `forecast` and `adjustments`. With several `models`, both have a column `model`.
     """
     reconciler, runtime = build("reconciler", reconciler), runtime or Runtime()
     probabilities = check_quantiles(quantiles)

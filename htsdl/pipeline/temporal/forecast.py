@@ -16,9 +16,11 @@ from htsdl.pipeline.forecast import Forecast
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TemporalForecast(Forecast):
-    """The forecast at the finest span, with one for each longer span in `coarser`, coarsest first.
+    """The forecast at the finest span, with one for each longer span.
 
-    `sparse` says that the reconciler sets out to leave some base forecasts alone.
+    Args:
+        coarser: The longer spans' forecasts, coarsest first.
+        sparse: Whether the reconciler sets out to leave some base forecasts alone.
     """
 
     coarser: dict[int, Forecast] = field(default_factory=dict)
@@ -36,12 +38,17 @@ class TemporalForecast(Forecast):
         return (self.mean == self.base.mean)[self.hierarchy.n_upper :]
 
     def summary(self) -> str:
+        """A line on the spans, and on how many forecasts a sparse reconciler left alone."""
         kept, spans = self.unadjusted, ", ".join(map(str, reversed(self.spans)))
         alone = f"{int(kept.sum()):,} of {kept.numel():,} forecasts at span 1 ({kept.double().mean():.0%})"
         return f"Spans: {spans}." + (f" {alone} are left unchanged." if self.sparse else "")
 
     def to_frame(self, quantiles: Sequence[float] = (0.1, 0.5, 0.9)) -> pd.DataFrame:
-        """As any forecast's, span by span, with a column `span`: how many steps a row sums from `ds` on."""
+        """As any forecast's, span by span, with a column `span`: how many steps a row sums from `ds` on.
+
+        Args:
+            quantiles: Probabilities between 0 and 1.
+        """
         frames = []
         for span, forecast in self.spans.items():
             frames.append(frame := forecast.to_frame(quantiles))

@@ -44,11 +44,22 @@ class SparseFused(Method):
         (y - S b - S x)' W^-1 (y - S b - S x)
             + lasso sum |x[j]| / |t[j]| + fusion sum |x[j + 1] - x[j]| / |t[j + 1] - t[j]|
 
-    where `t` is MinT's adjustment, and `W` is given or estimated as by `BlockMinT`, whose options these are too. Zero
-    penalties give MinT, an infinite `lasso` gives bottom-up, and an infinite `fusion` one adjustment throughout.
+    where `t` is MinT's adjustment, and `W` is given or estimated as by `BlockMinT`. Zero penalties give MinT. Where
+    `t[j]` is zero, or equals its neighbour, so does `x[j]`, unless that penalty is zero. The solver is an exact
+    active-set method on the CPU, so a forecast that it leaves alone is unchanged to the last bit.
 
-    A penalty that is not given is chosen for each series, by the reconciled errors over the latest `validation` columns
-    of the residuals, each under a covariance that was estimated without it. `nonnegative` floors the bottom forecasts.
+    A penalty of None is chosen for each series from a grid, by reconciled errors under a covariance that was estimated
+    without them. A saved model keeps the choice.
+
+    Args:
+        lasso: The penalty on adjustments. An infinite one gives bottom-up.
+        fusion: The penalty on their changes. An infinite one gives one adjustment throughout.
+        validation: The latest cycles on which penalties are chosen.
+        nonnegative: Floor the forecasts at zero.
+        window: The latest residuals to use. None is all.
+        centre: Subtract each node's mean residual first, as hierarchicalforecast does and R's hts does not.
+        intensity: How far correlations between spans are shrunk, from 0 to 1. None estimates it.
+        within: How far correlations inside a level are shrunk, from 0 to `intensity`. None estimates it.
     """
 
     lasso: float | None = None

@@ -31,13 +31,23 @@ INTERVALS = ("errors", "filter")
 class Kalman(Unlearned):
     """Coherent paths that follow each series' own dynamics, from each node's covariance across steps.
 
-    A `bottom_up` node's forecast is ignored, a `top_down` node keeps its forecast, and a `reconciled` node's is
-    weighed against the others. Aggregates have the type `default`, unless `types` maps their level's name or their
-    `unique_id` to another, or to a list with one for each step. The nodes in `fixed` are `top_down`.
+    What the constraints teach at one step carries on to the next. At the first step it equals weighted least squares
+    with the forecast variances. A `bottom_up` node's forecast is ignored, and a `reconciled` node's is weighed
+    against the others. A `top_down` node keeps its forecast, unless its value follows from coarser ones; then it
+    gives way, with a warning.
 
-    Each step uses the constraints up to that step, or with `smooth` all of them. `intervals="filter"` reports the
-    filter's own covariance, which is too narrow because it takes each level for fresh evidence. `nonnegative` floors
-    the bottom series and keeps the `top_down` nodes. More than `limit` constraints are refused.
+    Args:
+        default: The type of aggregate nodes.
+        types: From a level's name or a node's `unique_id` to a type, or to a list with one for each step. A node's
+            entry outranks its level's.
+        smooth: Whether each step uses all steps' constraints, and not only those up to it.
+        intervals: `errors` draws the base errors jointly across nodes. `filter` uses the filter's own covariance, which
+            takes each level for fresh evidence: with L levels, the total's variance is about 1/L of the truth.
+        nonnegative: Floor the bottom series at zero, step by step, keeping the `top_down` nodes.
+        fixed: More `top_down` nodes: positions, ids or names of levels.
+        limit: The most constraints: nodes that are not `bottom_up` times steps, plus overrides. At the default the
+            solve takes about 3.5 GB. A larger hierarchy is refused before anything is fitted. Those made by `per` are
+            solved apart, in the same memory.
     """
 
     default: str = "reconciled"
@@ -74,7 +84,13 @@ class Kalman(Unlearned):
         self.types = {name: kind for name, kind in self.types.items() if (name in names) == along_time}
 
     def prepare(self, hierarchy: Hierarchy, evidence: Evidence, blocks: Sequence[Block] = ()) -> "KalmanMap":
-        """`blocks` replace the covariance of the nodes that share a multivariate model."""
+        """Factorise once for this hierarchy and the evidence's `step_covariance`.
+
+        Args:
+            hierarchy: The nodes and their sums.
+            evidence: What is known beside the base forecasts.
+            blocks: Replace the covariance of the nodes that share a multivariate model.
+        """
         covariance = evidence.step_covariance
         if covariance is None:
             raise HtsdlError(

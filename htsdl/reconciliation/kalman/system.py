@@ -29,7 +29,12 @@ _LEAST_PIVOT = 1e-11
 
 
 class Block(NamedTuple):
-    """Nodes that one multivariate model forecasts, with their errors' `covariance` `[node, step, node, step]`."""
+    """Nodes that one multivariate model forecasts.
+
+    Args:
+        nodes: Their positions.
+        covariance: `[node, step, node, step]`, of their errors.
+    """
 
     nodes: Sequence[int]
     covariance: Tensor

@@ -51,11 +51,20 @@ def sample_paths(
     floor: bool = False,
     exact: bool = False,
 ) -> Tensor:
-    """Coherent paths `[sample, node, step]` around the base forecasts `mean` `[node, step]`, once reconciled.
+    """Coherent paths `[sample, node, step]`: base errors, correlated as the residuals are, through the reconciler.
 
-    `kind` is `gaussian` or `bootstrap`; see `BaseErrors`. With `floor`, or a non-negative reconciliation, the bottom
-    series are floored at zero and summed again, having first been moved so that the floor leaves their mean and
-    variance as they were. `exact` instead reconciles each sample in full, by a non-negative solve where that applies.
+    Args:
+        reconciliation: What a reconciler's `prepare` gave.
+        hierarchy: The nodes and their sums.
+        mean: The base forecasts `[node, step]`.
+        evidence: What is known beside the base forecasts.
+        count: The number of paths.
+        seed: Seeds every random choice.
+        kind: `gaussian`, or a `bootstrap` that takes one block of consecutive dates for all nodes.
+        floor: Floor the bottom series at zero and sum them again, as a non-negative reconciliation also does. They are
+            first moved so that the floor keeps their mean and variance, since thousands of plain floors would lift the
+            total.
+        exact: Reconcile each sample in full instead, by a non-negative solve where that applies.
     """
     floor = floor or never_negative(reconciliation)
     errors = BaseErrors(hierarchy, evidence, mean, seed, kind)
