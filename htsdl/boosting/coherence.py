@@ -45,6 +45,10 @@ class Coherence:
         """What reconciliation makes of `moves` `[node, step]` of the base forecasts."""
         return moves if self.hierarchy is None else self._map(moves)
 
+    def __getstate__(self) -> dict[str, object]:
+        # Another rank factorises for itself.
+        return {name: value for name, value in vars(self).items() if name != "_map"}
+
     @cached_property
     def _map(self) -> Reconciliation:
         return self.reconciler.prepare(self.hierarchy, self.evidence)  # type: ignore[arg-type]

@@ -82,6 +82,15 @@ class Trial(NamedTuple):
     coherence: Coherence
 
 
+class TrackRecord(NamedTuple):
+    """The `cells` to learn from and the `trials` to judge by, with each member's cut `[member]` and the known names."""
+
+    cells: Cells
+    trials: list[Trial]
+    cuts: Tensor
+    vocabulary: np.ndarray
+
+
 class Errors:
     """The default's errors from one origin of a replay, and the `weight` that makes their squares count as in RMSSE."""
 

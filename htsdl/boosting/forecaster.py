@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain, takewhile
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from htsdl.boosting.coherence import Coherence
 from htsdl.boosting.correction import Correction, earned, votes_at
-from htsdl.boosting.examples import Cells, Draws, Errors, Sampling, Trial
+from htsdl.boosting.examples import Cells, Draws, Errors, Sampling, TrackRecord, Trial
 from htsdl.boosting.features import Features, Reader
 from htsdl.boosting.network import Corrector, Shape
 from htsdl.boosting.replay import Replay
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.blend.clock import clock_of
-from htsdl.forecasting.blend.forecaster import Blend, Fit, _blank_fit, _moment, _Pass, _restored
-from htsdl.forecasting.blend.history import History
+from htsdl.forecasting.blend.forecaster import Blend, _blank_fit, _moment, _Pass, _restored
 from htsdl.forecasting.gate import Gate, period_for
 from htsdl.forecasting.protocol import BaseForecast, SeriesBatch
 from htsdl.options import check_count, check_number
@@ -30,6 +30,7 @@ from htsdl.runtime.placement import accelerator_for
 from htsdl.runtime.ranks import from_rank_zero, in_group, world_size
 from htsdl.runtime.seeds import seeded
 from htsdl.runtime.settings import Runtime
+from htsdl.runtime.tasks import once, shared
 from htsdl.training.train import Schedule, train
 from htsdl.training.weights import weights_of
 
@@ -62,7 +63,6 @@ class Boosted(Blend):
     gate: Gate = field(default_factory=Gate, repr=False)
     reconciler: RobustMinT = field(default_factory=RobustMinT, repr=False)
     correction_: Correction | None = field(default=None, init=False, repr=False)
-    _replays: list[Replay] = field(default_factory=list, init=False, repr=False)
 
     def __post_init__(self) -> None:
         for name in ("steps", "batch_size", "hidden_size", "patience"):
@@ -73,52 +73,52 @@ class Boosted(Blend):
             raise HtsdlError(f"forecaster.held_out must lie between 0 and 1, not {self.held_out!r}.")
 
     def fit(self, series: SeriesBatch, horizon: int, runtime: Runtime) -> BaseForecast:
-        self._replays, vocabulary = [], self.features.occasions.vocabulary(series)
-        examples = self.examples(series, horizon, vocabulary, runtime.seed)
-        self.correction_ = examples and self.learn(*examples, series, horizon, vocabulary, runtime)
-        return self._corrected(series, super().fit(series, horizon, runtime))
+        record = self.record(series, horizon, runtime.seed)
+        self.correction_ = record and self.learn(record, series, horizon, runtime)
+        del record
+        return super().fit(series, horizon, runtime)
 
-    def predict(self, series: SeriesBatch, horizon: int) -> BaseForecast:
-        self._replays = []
-        return self._corrected(series, super().predict(series, horizon))
+    def record(self, series: SeriesBatch, horizon: int, seed: int) -> TrackRecord | None:
+        """The default's errors, from fits that end before them. Ranks share the fits.
 
-    def examples(
-        self, series: SeriesBatch, horizon: int, vocabulary: np.ndarray, seed: int
-    ) -> tuple[Cells, list[Trial], Tensor] | None:
-        """The default's errors, from fits that end before them. Under a time limit the earliest fits are left out."""
+        They may take half of the time that is left, and the earliest go without.
+        """
         folds = self.sampling.folds(*series.values.shape, horizon, clock_of(series.calendar, 1).year)
         if not folds:
             return None
         length, every = series.values.shape[1], [origin for fold in folds for origin in fold]
         cuts = length - (torch.tensor(self.members) * self.held_out * (length - every[0])).round().long()
         judged = [origin for origin in every if origin >= cuts.min()]
-        generator, allowed, parts, trials = torch.Generator().manual_seed(seed), seconds_left(), [], []
-        for origins in track(folds[::-1], "Replaying the default"):
-            if allowed is not None and from_rank_zero((seconds_left() or 0.0) <= allowed / 2):
-                break
-            first, given = self._history(series, origins[0], origins[-1] + horizon, horizon)
-            fit = _blank_fit(series, given, origins[0])
-            run = super()._apply(series.clustered_by(()), fit, given, first, origins, horizon, True)
-            reader = Reader(self.features, self._replay(series, run, first, origins, horizon), vocabulary)
-            for index, origin in enumerate(origins):
-                if (errors := Errors(reader, index)).error.isfinite().any():
-                    parts.append(errors.cells(self.sampling.rows // len(every), generator))
-                    trials += [errors.trial(self.sampling.rows // len(judged), generator)] if origin in judged else []
-        return (Cells.join(parts), trials, cuts) if trials else None
+        vocabulary, allowed, rows = self.features.occasions.vocabulary(series), seconds_left(), self.sampling.rows
 
-    def learn(
-        self,
-        cells: Cells,
-        trials: list[Trial],
-        cuts: Tensor,
-        series: SeriesBatch,
-        horizon: int,
-        vocabulary: np.ndarray,
-        runtime: Runtime,
-    ) -> Correction | None:
-        period = period_for(horizon, int(cuts.max() - cuts.min()))
+        def replayed(origins: list[int]) -> list[tuple[Cells, Trial | None]]:
+            first, given = self._history(series, origins[0], origins[-1] + horizon, horizon)
+            fit, alone = _blank_fit(series, given, origins[0]), series.clustered_by(())
+            run = self._apply(alone, fit, given, first, origins, horizon, True)
+            reader = Reader(self.features, self._replay(series, run, first, origins, horizon), vocabulary)
+            draw = torch.Generator().manual_seed(hash((seed, origins[0])))
+            return [
+                (
+                    each.cells(rows // len(every), draw),
+                    each.trial(rows // len(judged), draw) if each.origin in judged else None,
+                )
+                for each in map(partial(Errors, reader), range(len(origins)))
+                if each.error.isfinite().any()
+            ]
+
+        def in_time(_: object) -> bool:
+            return allowed is None or from_rank_zero((seconds_left() or 0.0) > allowed / 2)
+
+        done = track(shared(replayed, takewhile(in_time, folds[::-1])), "Replaying the default", len(folds))
+        found = list(chain.from_iterable(done))
+        trials = [trial for _, trial in found if trial]
+        return TrackRecord(Cells.join([cells for cells, _ in found]), trials, cuts, vocabulary) if trials else None
+
+    def learn(self, record: TrackRecord, series: SeriesBatch, horizon: int, runtime: Runtime) -> Correction | None:
+        """None where no error lies before the held-out dates."""
+        cells, trials, cuts, vocabulary = record
         learns, judges = cells.column[:, None] < cuts, votes_at(cells.origin, cuts)
-        if not (learns.all(1).any() and judges.any()):
+        if not learns.all(1).any():
             return None
         widths = cells.inputs.signals.shape[1], cells.inputs.context.shape[1], len(vocabulary)
         shape = Shape(*widths, len(cuts), self.hidden_size)
@@ -131,41 +131,22 @@ class Boosted(Blend):
         options = self.batch_size, self.learning_rate, self.weight_decay, self.steps * devices
         schedule = Schedule(*options, validate_every=100, patience=self.patience, average=0.99, time_share=0.8)
         train(network, examples, validation, runtime, schedule, "boosted")
-        weights = weights_of(network)
-        shares = from_rank_zero(
-            earned(network.to(accelerator_for(cuts)), trials, cuts, series.level, period, self.gate)
-        )
+        weights, period = weights_of(network), period_for(horizon, int(cuts.max() - cuts.min()))
+        shares = once(partial(earned, network.to(accelerator_for(cuts)), trials, cuts, series.level, period, self.gate))
         log.info("The network's share by level: %s", ", ".join(f"{share:.0%}" for share in shares[0].tolist()))
         return Correction(shape, weights, vocabulary, torch.tensor([_moment(series, int(cut)) for cut in cuts]), shares)
 
-    def _apply(
-        self, series: SeriesBatch, fit: Fit, given: History, first: int, origins: list[int], horizon: int, learn: bool
-    ) -> _Pass:
-        """Each of the default's passes is kept until it has been corrected."""
-        run = super()._apply(series, fit, given, first, origins, horizon, learn)
-        self._replays.append(self._replay(series, run, first, origins, horizon))
-        return run
-
-    def _corrected(self, series: SeriesBatch, base: BaseForecast) -> BaseForecast:
-        replays, self._replays, correction = self._replays, [], self.correction_
+    def _revised(
+        self, series: SeriesBatch, run: _Pass, first: int, origins: list[int], horizon: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        (mean, deviation, closed), correction = _restored(run, origins, horizon), self.correction_
         if correction is None or not correction.shares.any():
-            return base
-        found = []
-        for replay in replays:
-            reader = Reader(self.features, replace(replay, series=series), correction.vocabulary)
-            for index, origin in enumerate(replay.origins):
-                found.append(correction.apply(reader, index, _moment(series, replay.first + origin)))
-        moves, factors = map(torch.stack, zip(*found))
-        signed = (series.values < 0).any(1, keepdim=True)
-
-        def moved(mean: Tensor, move: Tensor) -> Tensor:
-            return (mean + move).where(signed, (mean + move).maximum(mean.clamp(max=0)))
-
-        mean, past, told = moved(base.mean, moves[-1]), base.past, base.account
-        if past is not None and past.deviation is not None:
-            past = replace(past, mean=moved(past.mean, moves[:-1]), deviation=past.deviation * factors[:-1])
-        told = told and replace(told, parts=told.parts | {"network": (mean - base.mean)[-len(told.size) :].detach()})
-        return replace(base, mean=mean, deviation=base.deviation * factors[-1], past=past, account=told)
+            return mean, deviation, closed
+        reader = Reader(self.features, self._replay(series, run, first, origins, horizon), correction.vocabulary)
+        found = [correction.apply(reader, index, _moment(series, origin)) for index, origin in enumerate(origins)]
+        move, factor = map(torch.stack, zip(*found))
+        signed = (series.values[:, : origins[0]] < 0).any(1, keepdim=True)
+        return mean + move.where(signed, move.maximum(-mean.clamp(min=0))), deviation * factor, closed
 
     def _replay(self, series: SeriesBatch, run: _Pass, first: int, origins: list[int], horizon: int) -> Replay:
         history, restated, combined = run
@@ -174,7 +155,9 @@ class Boosted(Blend):
         residuals = ordinary - pad(fitted, (ordinary.shape[1] - fitted.shape[1], 0), value=torch.nan)
         closed = torch.cat([effect[:, : history.length] == 0, restated.closed], 1)
         factor = torch.stack([restated.factor[:, origin - origins[0] :][:, :horizon] for origin in origins]).detach()
-        errors = residuals[:, : history.length] * effect[:, : history.length]
+        errors = (residuals[:, : history.length] * effect[:, : history.length])[
+            :, -(self.reconciler.window or 0) :
+        ].clone()
         coherence = Coherence.of(
             self.reconciler, series.panel, errors, deviation[0].where(base[0].isfinite(), torch.nan)
         )

@@ -80,13 +80,13 @@ def test_it_saves_whole_and_takes_new_series_and_other_plans(model, tmp_path):
 
 
 def test_a_network_that_has_learned_the_wrong_thing_gets_no_share(monkeypatch):
-    examples = Boosted.examples
+    record = Boosted.record
 
     def reversed_later(self, *given):
-        cells, trials, cuts = examples(self, *given)
-        return cells, [each._replace(error=-each.error) for each in trials], cuts
+        found = record(self, *given)
+        return found._replace(trials=[each._replace(error=-each.error) for each in found.trials])
 
-    monkeypatch.setattr(Boosted, "examples", reversed_later)
+    monkeypatch.setattr(Boosted, "record", reversed_later)
     default = htsdl.Pipeline(HORIZON).fit(sales().until(LENGTH)).predict()
     assert torch.equal(fitted(sales()).predict().base.mean, default.base.mean)
 
@@ -94,12 +94,11 @@ def test_a_network_that_has_learned_the_wrong_thing_gets_no_share(monkeypatch):
 def test_no_input_or_judging_member_sees_a_date_after_its_origin():
     def learned(panel):
         series, forecaster = cluster_means(panel, (None,) * 3, HORIZON).series, Boosted(steps=3, sampling=SMALL)
-        vocabulary = forecaster.features.occasions.vocabulary(series)
-        return forecaster.examples(series, HORIZON, vocabulary, 0)
+        return forecaster.record(series, HORIZON, 0)
 
     panel, cut = sales().until(LENGTH), 245
     other = replace(panel, bottom=torch.cat([panel.bottom[:, :cut], 2 * panel.bottom[:, cut:].flip(0)], 1))
-    (cells, _, cuts), (changed, _, _) = learned(panel), learned(other)
+    (cells, _, cuts, _), (changed, *_) = learned(panel), learned(other)
     early = cells.origin <= cut
     assert early.any() and not torch.equal(cells.inputs.signals, changed.inputs.signals)
     for first, second in zip(cells.inputs, changed.inputs):

@@ -105,7 +105,8 @@ class Blend:
         first, given = self._history(series, length, length + horizon, horizon)
         fit, learn = self.fit_ or _blank_fit(series, given, length), learn or self.fit_ is None
         history, restated, combined = run = self._apply(series, fit, given, first, [length], horizon, learn)
-        mean, deviation, closed = (each[0] for each in _restored(run, [length], horizon))
+        mean, deviation, closed = (each[0] for each in self._revised(series, run, first, [length], horizon))
+        network = (mean - _restored(run, [length], horizon)[0][0]).detach().nan_to_num(0.0)
         n_upper, kept = history.family.n_upper, combined.fitted.shape[1]
         level, season = (combined.paths[0] / combined.season)[n_upper:], combined.season[n_upper:]
         if series.panel is not None and series.panel.planned is not None:
@@ -114,6 +115,7 @@ class Blend:
         warnings = [describe_unseen(events, given) for events in unseen if series.panel is not None]
         restated = replace(restated, events=restated.events + unseen)
         told = account(history, restated, self.restating.effects, level, season, first)
+        told = replace(told, parts=told.parts | {"network": network[n_upper:]}) if network.any() else told
         errors = (restated.ordinary[:, -kept:] - combined.fitted).mul_(restated.effect[:, : history.length][:, -kept:])
         forecast = BaseForecast(
             mean.nan_to_num(0.0),
@@ -133,7 +135,13 @@ class Blend:
         fits = [_blank_fit(series, given, origins[0])] if learn else self.validation_fits_
         fit = ([each for each in fits if each.until <= _moment(series, origins[0])] or fits[:1])[-1]
         run = self._apply(series.clustered_by(()), fit, given, first, origins, horizon, learn)
-        return fit, *_restored(run, origins, horizon)
+        return fit, *self._revised(series, run, first, origins, horizon)
+
+    def _revised(
+        self, series: SeriesBatch, run: _Pass, first: int, origins: list[int], horizon: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The forecasts of a pass, which a subclass may correct."""
+        return _restored(run, origins, horizon)
 
     def _folds(self, origins: Sequence[int]) -> Iterator[list[int]]:
         left = list(origins)
