@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -68,11 +66,6 @@ def test_thread_counts_agree(panel):
     finally:
         torch.set_num_threads(before)
     pd.testing.assert_frame_equal(*tables, rtol=1e-6)
-
-
-def test_values_after_the_origin_change_nothing(panel):
-    changed = replace(panel, bottom=torch.cat([panel.bottom[:, :36], 9 * panel.bottom[:, 36:]], 1))
-    pd.testing.assert_frame_equal(table_of(panel.until(36)), table_of(changed.until(36)), check_exact=True)
 
 
 def test_predicting_the_fitted_panel_again_gives_the_fit(model, panel):

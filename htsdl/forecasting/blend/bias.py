@@ -16,10 +16,11 @@ _SETTLED = 4
 
 @dataclass(frozen=True)
 class Bias:
-    """A forecast rises by its mean one-step error, as far as errors beyond `ordinary` typical ones made that.
+    """A forecast rises by its mean one-step error, as far as spikes beyond `ordinary` typical errors made that.
 
-    So a trend that the members lag is left to them. Errors are relative to the mean of about `level_steps` dates, count
+    So a lagged trend or step is left to them. Errors are relative to the mean of about `level_steps` dates, count
     for about `largest` such means at most, and fade over `memory` steps. `unbiased` more dates are taken to have none.
+    The members clip a slow mover's sales the less, the rarer they are, so it needs that much less.
     """
 
     ordinary: float = 1.5
@@ -48,9 +49,11 @@ class Bias:
         errors, mass = (values.nan_to_num(0.0) - fitted.nan_to_num(0.0)) / unit, weights.sum(1, keepdim=True)
         typical = (errors.abs() * weights).sum(1, keepdim=True) / mass.clamp(min=1)
         errors = errors.clamp(-(most := self.largest * (1 + typical) / sold), most)
-        beyond = errors - errors.clamp(-self.ordinary * typical, self.ordinary * typical)
+        fall = pad(-values.nan_to_num(0.0).diff(), (0, 1)) / unit
+        limit = self.ordinary * typical
+        beyond = (torch.minimum(errors, fall) - limit).clamp(min=0) + (torch.maximum(errors, fall) + limit).clamp(max=0)
         total, excess = ((each * weights).sum(1, keepdim=True) for each in (errors, beyond))
-        return torch.minimum(total, excess).clamp(min=0) / (mass + self.unbiased * (1 + typical.square()))
+        return sold * torch.minimum(total, excess).clamp(min=0) / (mass + self.unbiased * (1 + typical.square()))
 
 
 @njit(**KERNEL)
@@ -66,7 +69,7 @@ def _shortfall(
     unbiased: float,
     found: np.ndarray,
 ) -> None:
-    errors, counted = np.empty(values.shape[1]), np.empty(values.shape[1])
+    errors, counted, falls = np.empty(values.shape[1]), np.empty(values.shape[1]), np.empty(values.shape[1])
     for i in range(start, stop):
         overall, count, sales = 0.0, 0, 0
         for value in values[i]:
@@ -78,12 +81,12 @@ def _shortfall(
         level, known, sales, typical, mass = 0.0, 0.0, 0, 0.0, 0.0
         for t in range(len(errors)):
             value, error = values[i, t], values[i, t] - fitted[i, t]
-            errors[t], counted[t] = 0.0, 0.0
+            errors[t], counted[t], falls[t] = 0.0, 0.0, 0.0
             if sales >= _SETTLED and error == error:
-                errors[t], counted[t] = (
-                    error / (overall + 0.8 * sold * (level / (known + 1e-100) - overall)),
-                    weights[t],
-                )
+                unit = overall + 0.8 * sold * (level / (known + 1e-100) - overall)
+                after = values[i, min(t + 1, len(errors) - 1)]
+                errors[t], counted[t] = error / unit, weights[t]
+                falls[t] = (value - (after if after == after else 0.0)) / unit
                 typical, mass = typical + abs(errors[t]) * weights[t], mass + weights[t]
             level, known = level * (1 - rate), known * (1 - rate)
             if value == value:
@@ -93,5 +96,8 @@ def _shortfall(
         for t in range(len(errors)):
             error = min(max(errors[t], -most), most)
             total += counted[t] * error
-            excess += counted[t] * (error - min(max(error, -ordinary * typical), ordinary * typical))
-        found[i, 0] = max(min(total, excess), 0.0) / (mass + unbiased * (1 + typical**2))
+            beyond = max(min(error, falls[t]) - ordinary * typical, 0.0) + min(
+                max(error, falls[t]) + ordinary * typical, 0.0
+            )
+            excess += counted[t] * beyond
+        found[i, 0] = sold * max(min(total, excess), 0.0) / (mass + unbiased * (1 + typical**2))

@@ -65,8 +65,8 @@ class Combiner:
 
     seasons: Seasons = field(default_factory=Seasons)
     members: tuple[Member, ...] = (Smoothing(), Autoregression())
-    bias: Bias | None = field(default_factory=Bias)
     errors: Errors = field(default_factory=Errors)
+    bias: Bias | None = field(default_factory=Bias)
     prior_shares: tuple[float, float, float] = (0.6, 0.25, 0.15)
     learning_cells: int = 2**21
     bound: float = 1.5

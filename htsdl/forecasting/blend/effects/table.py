@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from htsdl.errors import HtsdlError
+from htsdl.forecasting.blend.effects.layer import EffectsLayer
 from htsdl.forecasting.blend.effects.protocol import Regressors, Remember, Terms
 from htsdl.forecasting.blend.family import group_sums
 from htsdl.forecasting.blend.history import History
@@ -31,6 +32,12 @@ class Table:
     def keep(self, terms: Sequence[Terms], coefficients: dict[str, Tensor]) -> None:
         self.names = {each.key: each.names for each in terms}
         self.values = {key: values.cpu() for key, values in coefficients.items()}
+
+    def as_layer(self) -> EffectsLayer:
+        """The coefficients as a layer, whose parameters every later forecast uses and has gradients for."""
+        layer = EffectsLayer(self.values)
+        self.values = layer.by_key()
+        return layer
 
     def memory(self, history: History, learn: bool) -> Remember:
         def remember(key: str, estimate: Tensor) -> Tensor:

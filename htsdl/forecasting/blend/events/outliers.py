@@ -18,14 +18,16 @@ class Outliers:
     """A value departs from the median of the dates around it, and from what its place in the season usually does.
 
     It is an outlier if it departs by a factor of `least`, and `times` as far as the largest share `rare` of the series'
-    departures do, so lumpy demand keeps its lumps. On a date that a driver marks it must depart `marked` times as far
-    again. It stays if it recurs in another year, or if its siblings share it and no two other years say otherwise.
+    departures do, so lumpy demand keeps its lumps. On a date that a driver marks, or `holiday_days` from a holiday,
+    it must depart `marked` times as far again. It stays if it recurs in another year, or if its siblings share it and
+    no two other years say otherwise.
     """
 
     least: float = 1.5
     times: float = 3.0
     rare: float = 0.02
     marked: float = 8.0
+    holiday_days: int = 3
 
     def find(self, history: History) -> tuple[Tensor, Tensor, Tensor]:
         """The series and column of each outlier, and the value that stands in for it."""
@@ -42,7 +44,17 @@ class Outliers:
             np.zeros(values.shape, np.int8),
             (reach, period, float(clock.year), slack, *map(float, limits)),
         )
-        launch(_scan, len(values), values.size, values, _marked(history), *given, departure, usual, years_seen)
+        launch(
+            _scan,
+            len(values),
+            values.size,
+            values,
+            _marked(history, self.holiday_days),
+            *given,
+            departure,
+            usual,
+            years_seen,
+        )
         series, column = np.nonzero(years_seen)
         kept = np.ones(len(series), dtype=bool)
         if len(series):
@@ -65,7 +77,7 @@ def _among_siblings(
     return (sums - departure[series, column]) / np.maximum(counts - 1, 1)
 
 
-def _marked(history: History) -> np.ndarray:
+def _marked(history: History, holiday_days: int) -> np.ndarray:
     """`[bottom, time]`: whether a holiday is near, or a covariate is out of the ordinary."""
     marked = torch.zeros(history.values.shape, dtype=torch.bool, device=history.values.device)
     for name, covariate in history.covariates.items():
@@ -77,7 +89,8 @@ def _marked(history: History) -> np.ndarray:
             squares = (values[rows] - values[rows].mean(1, keepdim=True)).square_()
             marked[rows] |= squares > squares.mean(1, keepdim=True) * (0.25 if covariate.kind == "price" else 4)
     if history.holiday_days and (history.clock.daily or history.clock.weekly):
-        marked |= history.by_region(np.abs(nearest_holiday(history)[1]) <= 1)[:, : history.length]
+        near = np.abs(nearest_holiday(history)[1]) <= (holiday_days if history.clock.daily else 1)
+        marked |= history.by_region(near)[:, : history.length]
     return marked.numpy(force=True)
 
 

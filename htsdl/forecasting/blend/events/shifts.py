@@ -15,15 +15,18 @@ from htsdl.runtime.kernels import INNER, KERNEL, launch
 class Shifts:
     """A step compares the means of the `days` before and after a date, less the same step a year away.
 
-    A series' largest step is a shift if it is a factor of `least`, and holds over longer windows, over half a year and
-    on the latest dates. It is believed in part if it stands out from the series' other steps by `possible` standard
-    errors, and wholly by `certain`. A noisy series is tried again on windows two and four times as long.
+    The largest step of the latest `years`, or twelve steps, is a shift if it is a factor of `least`, shows to a share
+    `abrupt` on windows half as long, and holds over longer ones, over half a year and on the latest dates. It is
+    believed in part if it stands out from the series' other steps by `possible` standard errors, and wholly by
+    `certain`. A noisy series is tried again on windows two and four times as long.
     """
 
     days: int = 14
     least: float = 1.2
     possible: float = 3.5
     certain: float = 5.5
+    abrupt: float = 0.7
+    years: float = 1.5
 
     def find(self, values: Tensor, exposure: Tensor, clock: Clock) -> tuple[Tensor, Tensor]:
         """Each series' first column at its new level, or 0, and the new level over the old.
@@ -36,7 +39,13 @@ class Shifts:
         year = 0 if clock.monthly else unit * (round(clock.year) // unit)
         given = values.cpu(), exposure.cpu(), width, max(unit, 3), unit, year
         column, ratio = np.zeros(len(values), np.int64), np.ones(len(values))
-        limits = np.log(self.least), float(self.possible), float(self.certain)
+        limits = (
+            np.log(self.least),
+            float(self.possible),
+            float(self.certain),
+            float(self.abrupt),
+            values.shape[1] - clock.steps(365 * self.years, 12),
+        )
         launch(_scan, len(values), values.numel() // 2, *given, *limits, column, ratio)
         return torch.from_numpy(column).to(values.device), torch.from_numpy(ratio).to(values.device)
 
@@ -54,6 +63,8 @@ def _scan(
     least: float,
     possible: float,
     certain: float,
+    abrupt: float,
+    oldest: int,
     columns: np.ndarray,
     ratios: np.ndarray,
 ) -> None:
@@ -71,7 +82,7 @@ def _scan(
             for t in range(span, length - newest + 1, stride):
                 after = min(span, length - t)
                 steps[t] = abs(_step(sums, t - span, t, t + after, year)) * np.sqrt(2 * after / (after + span))
-                best = t if steps[t] > steps[best] else best
+                best = t if t >= oldest and steps[t] > steps[best] else best
             squares, count = 0.0, 0
             for t in range(span, length - newest + 1, stride):
                 if abs(t - best) >= span and steps[t] > 0:
@@ -88,6 +99,10 @@ def _scan(
             short = _step(sums, best - span, best, min(best + span, length), year)
             long = _step(sums, max(best - 3 * span, 0), best, min(best + 3 * span, length), year)
             if min(abs(short), abs(long)) < least or not 0.6 < long / short < 1.6:
+                continue
+            # A ramp is a trend, and shows as half the step between windows half as long.
+            inner = max(span // 2 // unit, 1) * unit
+            if _step(sums, best - inner, best, min(best + inner, length), year) / short < abrupt:
                 continue
             # A series that used to sell on few dates now sells more often, not more at a time.
             earlier = slice(max(best - 3 * span, 0), best)

@@ -75,7 +75,8 @@ class Regression:
         others = [slots, *(each for each in blocks if each not in texts)]
         if slots.common:
             slots.update()
-        for done in range(self.first_rounds + self.rounds):
+        # Regressors with nothing but the season beside them settle sooner.
+        for done in range(self.first_rounds + self.rounds - (not blocks and not _driven(terms))):
             state.update_level()
             if done <= self.first_rounds:
                 state.update_noise()
@@ -86,12 +87,21 @@ class Regression:
                 state.update_level()
             for each in [each for each in others if each.common or done >= self.first_rounds]:
                 each.update()
+        if rare := [each for each in blocks if not each.common and not each.cyclic]:
+            # A large, rare effect had lifted the level around it.
+            state.update_level()
+            for each in rare:
+                each.update()
         found = {each.terms.key: torch.from_numpy(each.coefficients) for each in (slots, *blocks)}
         return found | (joint.split() if joint else {})
 
     def _joint(self, state: State, terms: list[Regressors]) -> Joint | None:
         sizes = [self.major if name == MAIN else self.minor for each in terms for name in each.names]
         return Joint(state, terms, torch.tensor(sizes).double(), self.variance_power, self.ridges) if sizes else None
+
+
+def _driven(terms: Sequence[Terms]) -> bool:
+    return any(each.cause.covariate for each in terms)
 
 
 def slots_of(history: History) -> Categories:
