@@ -5,9 +5,10 @@
     python scripts/bench_forecasts.py speed    --data FOLDER [NAME ...] [--peer-nodes 60]
 
 FOLDER holds `NAME.parquet` (key columns, `ds`, `y`) and a `catalog.json` that gives each name a `structure` and a
-`horizon`, and optionally `file`, `per`, `end`, `peer` (recorded `rmsse` and `wape`) and `best_published_scrps`.
-Three back-to-back windows end at the last date. Each series starts at its first value other than zero. Scores are
-taken within each level, then averaged over levels and windows.
+`horizon`. Optional are `file`, `rows` (a pandas query), `per`, `end`, `known` (the covariates), `country`, `peer`
+(recorded `rmsse` and `wape`) and `best_published_scrps`. The peer is LightGBM where there are covariates or a country,
+and otherwise AutoETS with MinT. Three back-to-back windows end at the last date. Each series starts at its first value
+other than zero. Scores are taken within each level, then averaged over levels and windows.
 """
 
 import argparse
@@ -23,6 +24,7 @@ import pandas as pd
 import peer
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 import htsdl
 from htsdl.clustering.protocol import Clustering
@@ -51,17 +53,40 @@ class Shuffled:
 
 
 def load(folder: Path, name: str, entry: dict[str, Any]) -> Panel:
-    path = folder / f"{entry.get('file', name)}.parquet"
-    panel = htsdl.read(path, entry["structure"], "ds", "y", entry.get("per"), end=entry.get("end"))
+    table = pd.read_parquet(folder / f"{entry.get('file', name)}.parquet")
+    panel = read(table.query(entry["rows"]) if "rows" in entry else table, entry, end=entry.get("end"))
     bottom = panel.bottom.nan_to_num(0.0)
-    return Panel.from_bottom(panel.hierarchy, panel.calendar, bottom.where((bottom != 0).cumsum(1) > 0, torch.nan))
+    early = (bottom != 0).cumsum(1) == 0
+    return replace(panel, bottom=bottom.masked_fill(early, torch.nan), start=early.sum(1))
+
+
+def read(table: pd.DataFrame, entry: dict[str, Any], end: str | None = None) -> Panel:
+    drivers = {"covariates": entry.get("known"), "holidays": entry.get("country")}
+    return htsdl.read(table, entry["structure"], "ds", "y", entry.get("per"), end=end, **drivers)
+
+
+def table_of(history: Panel, horizon: int) -> pd.DataFrame:
+    """The bottom rows, with the covariates, which run on over the horizon."""
+    if not history.covariates:
+        return history.to_frame()
+    length = history.length + horizon
+    series, column = np.nonzero(np.arange(length) >= history.start.numpy()[:, None])
+    table = history.hierarchy.nodes.iloc[series - history.hierarchy.n_bottom].reset_index(drop=True)
+    table["ds"] = history.calendar.dates(0, length)[column]
+    table["y"] = pad(history.bottom, (0, horizon), value=torch.nan).numpy()[series, column]
+    for name, covariate in history.covariates.items():
+        values = history.driver(name, length).numpy()[series, column]
+        table[name] = np.array(covariate.labels, object)[values.astype(int)] if covariate.labels else values
+    return table
 
 
 def windows(panel: Panel, horizon: int, seasons: int | None = None) -> Iterator[tuple[Panel, Tensor]]:
     """Each window's history, cut to `seasons` if given, and its actuals. The latest comes last."""
     for origin in range(panel.length - 3 * horizon, panel.length, horizon):
-        first = max(origin - seasons * max(panel.calendar.season, 6), 0) if seasons else 0
-        history = Panel.from_bottom(panel.hierarchy, panel.calendar.shifted(first), panel.bottom[:, first:origin])
+        history = panel.until(origin)
+        if seasons:
+            first = max(origin - seasons * max(panel.calendar.season, 6), 0)
+            history = Panel.from_bottom(panel.hierarchy, panel.calendar.shifted(first), history.bottom[:, first:])
         yield history, panel.values[:, origin : origin + horizon].nan_to_num(0.0)
 
 
@@ -74,7 +99,10 @@ def scores(history: Panel, actual: Tensor, mean: Tensor) -> np.ndarray:
 
 
 def peer_scores(history: Panel, actual: Tensor) -> np.ndarray:
-    """The peer's scores under `mint_shrink` and under `wls_var`."""
+    """The peer's scores under each of its two settings."""
+    if history.covariates or history.holidays:
+        bottoms = (peer.lightgbm(history, actual.shape[1], loss)[0] for loss in ("tweedie", "l2"))
+        return np.array([scores(history, actual, history.hierarchy.aggregate(torch.tensor(each))) for each in bottoms])
     base, residuals, _ = peer.auto_ets(history.values.numpy(), history.calendar.season, actual.shape[1])
     summing = history.hierarchy.summing_matrix.toarray()
     means = (peer.min_trace(summing, base, residuals, method) for method in ("mint_shrink", "wls_var"))
@@ -90,7 +118,7 @@ def accuracy(panel: Panel, entry: dict[str, Any], arguments: argparse.Namespace)
         naive.append([scores(history, actual, mean.nan_to_num(0.0)) for mean in repeats])
         lower, upper = forecast.quantiles([0.1, 0.9]).unbind(-1)
         inside = ((lower <= actual) & (actual <= upper)).double()
-        covered.append(np.mean([inside[level.nodes].mean() for level in panel.hierarchy.levels]))
+        covered.append([inside[level.nodes].mean() for level in panel.hierarchy.levels])
         if arguments.peer or "peer" not in entry:
             theirs.append(peer_scores(history, actual))
     rival = min(np.mean(theirs, 0).tolist()) if theirs else [entry["peer"]["rmsse"], entry["peer"]["wape"]]
@@ -102,6 +130,7 @@ def accuracy(panel: Panel, entry: dict[str, Any], arguments: argparse.Namespace)
         "rmsse/best": score[0] / best[0],
         "wape/best": score[1] / best[1],
         "cover80": float(np.mean(covered)),
+        "top80": float(np.mean(covered, 0)[0]),
         "scrps/published": crps / entry.get("best_published_scrps", np.nan),
     }
 
@@ -127,16 +156,20 @@ def ablation(panel: Panel, entry: dict[str, Any], arguments: argparse.Namespace)
 
 
 def speed(panel: Panel, entry: dict[str, Any], arguments: argparse.Namespace) -> dict[str, float]:
-    """From a data frame to means and three quantiles, against AutoETS's means alone, scaled up from a sample."""
-    history = panel.until(panel.length - entry["horizon"])
-    table = history.to_frame()
-    start = time.perf_counter()
-    again = htsdl.read(table, entry["structure"], "ds", "y", entry.get("per"))
-    htsdl.Pipeline(entry["horizon"]).fit(again).predict().to_frame()
-    ours = time.perf_counter() - start
-    count = panel.hierarchy.n_nodes
-    rows = np.random.default_rng(0).permutation(count)[: arguments.peer_nodes]
-    theirs = peer.auto_ets(history.values.numpy()[rows], panel.calendar.season, entry["horizon"])[2] * count / len(rows)
+    """From a data frame to means and three quantiles, against one setting of the peer for its means alone."""
+    horizon, count, seconds = entry["horizon"], panel.hierarchy.n_nodes, []
+    history = panel.until(panel.length - horizon)
+    table = table_of(history, horizon)
+    for _ in range(3):
+        start = time.perf_counter()
+        htsdl.Pipeline(horizon).fit(read(table, entry)).predict().to_frame()
+        seconds.append(time.perf_counter() - start)
+    if history.covariates or history.holidays:
+        theirs = peer.lightgbm(history, horizon, "tweedie")[1]
+    else:
+        rows = np.random.default_rng(0).permutation(count)[: arguments.peer_nodes]
+        theirs = peer.auto_ets(history.values.numpy()[rows], panel.calendar.season, horizon)[2] * count / len(rows)
+    ours = float(np.median(seconds))
     return {"seconds": ours, "peer seconds": theirs, "speed-up": theirs / ours}
 
 
@@ -148,7 +181,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--peer", action="store_true", help="run the peer even where its scores are recorded (slow)")
     parser.add_argument("--seasons", type=int, help="cut each history to this many seasons, of at least six steps")
-    parser.add_argument("--peer-nodes", type=int, help="time the peer on a random sample of this many nodes")
+    parser.add_argument("--peer-nodes", type=int, help="time AutoETS on a random sample of this many nodes")
     arguments = parser.parse_intermixed_args()
 
     catalog = json.loads((arguments.data / "catalog.json").read_text())
@@ -156,8 +189,8 @@ def main() -> None:
     htsdl.Pipeline(7).fit(htsdl.example().until(60)).predict().to_frame()  # loads the compiled kernels
     rows = {n: parts[arguments.part](load(arguments.data, n, catalog[n]), catalog[n], arguments) for n in names}
     table = pd.DataFrame(rows).T
-    table.loc["geometric mean"] = np.exp(np.log(table).mean())
-    print(table.round(3).to_string(na_rep=""))
+    table.loc["mean"] = table.mean().where(table.columns.str.endswith("80"), np.exp(np.log(table).mean()))
+    print(table.round(3).to_string(na_rep=""), "\nThe mean is geometric, except of coverage.")
 
 
 if __name__ == "__main__":

@@ -2,33 +2,27 @@
 
     python scripts/bench_sums.py --data FOLDER [FOLDER ...] [--names NAME ...] [--windows 10] [--skip 0]
 
-A FOLDER is as for `bench_forecasts.py`, and its daily sets with a peer are used. Their entries may name covariates in
-`known`, and a `country`. Back-to-back windows end `--skip` days before the last date, and the model is fitted anew for
-each. The share of sums at or below a quantile is taken within each level, then averaged over levels and windows. A sum
+A FOLDER is as for `bench_forecasts.py`, and its daily sets with a peer are used. Back-to-back windows end `--skip`
+days before the last date, and the model is fitted anew for each.
+
+The share of sums at or below a quantile is taken within each level, then averaged over levels and windows. A sum
 that equals its quantile, as small counts do, counts by the chance that the forecast gives to the tie.
 """
 
 import argparse
 import json
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from bench_forecasts import load
 
 import htsdl
 from htsdl.data.panel import Panel
 
 DAYS, QUANTILES = 14, (0.8, 0.95)
 GRID = (np.arange(200) + 0.5) / 200
-
-
-def load(folder: Path, name: str, entry: dict[str, Any]) -> Panel:
-    table = pd.read_parquet(folder / f"{entry.get('file', name)}.parquet")
-    table = table.query(entry["rows"]) if "rows" in entry else table
-    options = {"covariates": entry.get("known"), "holidays": entry.get("country"), "end": entry.get("end")}
-    return htsdl.read(table, entry["structure"], "ds", "y", entry.get("per"), **options)
 
 
 def held(panel: Panel, origin: int) -> np.ndarray:
