@@ -25,6 +25,7 @@ from htsdl.data.files.credentials import held, is_url
 from htsdl.errors import HtsdlError, choices
 from htsdl.options import check_choice, check_count
 from htsdl.pipeline.parts import build, check_type, names
+from htsdl.runtime.memory import release_freed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -198,7 +199,9 @@ class Job:
             options.setdefault("holidays", example.HOLIDAYS)
             if "per" not in options:
                 options.setdefault("structure", example.STRUCTURE)
-        return read(path, **options)
+        panel = read(path, **options)
+        release_freed()
+        return panel
 
     def data_options(self) -> dict[str, Any]:
         """The keywords for `read` that are set."""

@@ -22,6 +22,7 @@ from htsdl.pipeline.sharding.distributions import Recorded
 from htsdl.pipeline.sharding.joining import Means
 from htsdl.reconciliation.protocol import Reconciler
 from htsdl.report.scores import PastAccuracy, Scores, past_accuracy
+from htsdl.runtime.memory import release_freed
 from htsdl.runtime.tasks import together
 
 
@@ -60,6 +61,7 @@ class _Needs:
 
 
 def main_table(job: Job, forecast: Forecast) -> pd.DataFrame:
+    release_freed()
     if isinstance(forecast.distribution, Recorded) and job.config["format"] != "xlsx":
         return forecast_table(forecast, job.config["quantiles"], compact=True)
     return forecast.to_frame(job.config["quantiles"])

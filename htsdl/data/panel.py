@@ -92,14 +92,21 @@ class Panel:
             return self.hierarchy.aggregate(self.bottom)
         started = torch.arange(self.length, device=self.bottom.device) >= self.start[:, None]
         holes = started & ~observed
-        filled = self.bottom.masked_fill(~observed, 0.0)
-        unobserved = self.hierarchy.aggregate(observed.float()) == 0
+        filled, size, height = self.bottom.masked_fill(~observed, 0.0), None, max(1, _CHUNK_CELLS // self.length)
         if holes.any():
-            size = filled.abs().sum(1, keepdim=True) / observed.sum(1, keepdim=True).clamp(min=1)
-            unobserved |= self.hierarchy.aggregate(size * (holes.double() - self.max_estimated * started)) > 0
-            for rows in holes.any(1).nonzero()[:, 0].split(max(1, _CHUNK_CELLS // self.length)):
+            blocks = zip(filled.detach().split(height), observed.split(height))
+            size = torch.cat([block.abs().sum(1) / seen.sum(1).clamp(min=1) for block, seen in blocks])[:, None]
+            for rows in holes.any(1).nonzero()[:, 0].split(height):
                 filled[rows] += estimate(self.bottom[rows], self.calendar.season) * holes[rows]
-        return self.hierarchy.aggregate(filled).masked_fill_(unobserved, torch.nan)
+        values, width = self.hierarchy.aggregate(filled), max(8, _CHUNK_CELLS // len(filled))
+        del filled
+        for dates in (slice(first, first + width) for first in range(0, self.length, width)):
+            unobserved = self.hierarchy.aggregate(observed[:, dates].double()) == 0
+            if size is not None:
+                estimated = holes[:, dates].double() - self.max_estimated * started[:, dates]
+                unobserved |= self.hierarchy.aggregate(size * estimated) > 0
+            values[:, dates].masked_fill_(unobserved, torch.nan)
+        return values
 
     @cached_property
     def nonnegative(self) -> bool:

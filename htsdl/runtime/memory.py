@@ -1,4 +1,4 @@
-"""Making fresh memory cheap, for a process that is htsdl's own."""
+"""Making fresh memory cheap, and handing back what a stage has finished with."""
 
 import ctypes
 import os
@@ -23,3 +23,13 @@ def reduce_page_faults() -> None:
             mallopt = ctypes.CDLL(None).mallopt
             mallopt(_MMAP_THRESHOLD, 32 * 2**20)
             mallopt(_TRIM_THRESHOLD, 256 * 2**20)
+
+
+def release_freed() -> None:
+    """Arrow and glibc keep small blocks once they are freed, and the next stage's large arrays cannot use those."""
+    import pyarrow
+
+    pyarrow.default_memory_pool().release_unused()
+    if sys.platform == "linux":
+        with suppress(AttributeError, OSError):
+            ctypes.CDLL(None).malloc_trim(0)

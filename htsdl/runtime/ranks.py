@@ -27,6 +27,7 @@ from htsdl.errors import HtsdlError
 from htsdl.runtime.devices import launched
 from htsdl.runtime.failures import KILLED, first_failure
 from htsdl.runtime.settings import Trainer
+from htsdl.runtime.threads import limited_threads
 
 Result = TypeVar("Result")
 
@@ -124,7 +125,7 @@ def _lead(function: Callable[[], Result], theirs: Callable[[], object], trainer:
             _raise_failure(others)
             time.sleep(0.02)
         try:
-            with _threads(threads), environment(settings), _group(store, 0, size, trainer):
+            with limited_threads(threads), environment(settings), _group(store, 0, size, trainer):
                 if dist.get_backend() == "nccl":
                     for other in others:
                         other.add_done_callback(_abort_on_failure)
@@ -193,16 +194,6 @@ def _group(store: dist.Store, own: int, size: int, trainer: Trainer) -> Iterator
         sys.excepthook = hook
         if in_group():
             dist.destroy_process_group()
-
-
-@contextmanager
-def _threads(count: int) -> Iterator[None]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
 
 
 @contextmanager

@@ -18,6 +18,7 @@ import torch.distributed as dist
 
 from htsdl.runtime.ranks import alone, from_rank_zero, on_every_rank, rank, world_size
 from htsdl.runtime.settings import Trainer
+from htsdl.runtime.threads import side_by_side
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -65,8 +66,14 @@ def shared(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterato
     yield from map(function, batch)
 
 
-def spread(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """As `shared`, but ranks that are led take their turns too. They are sent `function` with each item."""
+def spread(function: Callable[[Item], Result], items: Iterable[Item], threads: int = 1) -> Iterator[Result]:
+    """As `shared`, but ranks that are led take their turns too. They are sent `function` with each item.
+
+    A process that is by itself works on up to `threads` items at once.
+    """
+    if _role.get() is None:
+        yield from side_by_side(function, items, threads)
+        return
     if not isinstance(_role.get(), Context):
         yield from shared(function, items)
         return

@@ -6,13 +6,16 @@ OpenMP runtime beside PyTorch's, calls may overlap or nest, and a forked worker 
 
 import os
 from collections import deque
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import TypeVar
 
 import torch
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
@@ -57,6 +60,39 @@ def together(work: Callable[[], None], threads: int) -> None:
             wait(started)
     for other in started:
         other.result()
+
+
+def side_by_side(function: Callable[[Item], Result], items: Iterable[Item], most: int) -> Iterator[Result]:
+    """`function` of each item, in order. At `most` so many run at once, and they share out PyTorch's threads.
+
+    Whole tasks also overlap in their many small operations, which are not worth splitting.
+    """
+    if (workers := thread_count(most)) == 1:
+        yield from map(function, items)
+        return
+    pending: deque[Future[Result]] = deque()
+    with limited_threads(torch.get_num_threads() // workers):
+        pool = ThreadPoolExecutor(workers, thread_name_prefix="htsdl-task")
+        try:
+            for item in items:
+                pending.append(pool.submit(copy_context().run, function, item))
+                if len(pending) > workers:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def limited_threads(count: int) -> Iterator[None]:
+    """Within this, PyTorch uses `count` threads, for this thread and for any that starts."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 @cache

@@ -13,6 +13,7 @@ from htsdl.data.notes import quote
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
 
+_CHUNK_CELLS = 2**18
 _REMEDY = (
     "Add rows for those dates with the covariate filled in and the target empty, or give them in data.covariates_path."
 )
@@ -61,15 +62,16 @@ class Driver:
             return shared.expand_as(values)
         if not len(holed):
             return values
-        part = values[holed]
-        filled = carry(part)
-        if kind in ("flag", "price") and len(short):
+        filled = values.clone(memory_format=torch.contiguous_format)
+        for rows in holed.split(_CHUNK_CELLS // length + 1):
+            filled[rows] = carry(values[rows])
+        for rows in short.split(_CHUNK_CELLS // length + 1) if kind in ("flag", "price") and len(short) else ():
             # A series whose rows stop during a promotion does not stay on it.
-            after = part.isfinite().flip(1).cumsum(1).flip(1) == 0
-            filled = part.nanmedian(1, keepdim=True).values.where(after, filled)
-        if filled[:, 0].isnan().any():
-            filled = filled.nan_to_num(float(values.nanmedian().nan_to_num(float(kind == "price"))))
-        return values.index_copy(0, holed, filled)
+            after = values[rows].isfinite().flip(1).cumsum(1).flip(1) == 0
+            filled[rows] = values[rows].nanmedian(1, keepdim=True).values.where(after, filled[rows])
+        if (empty := filled[:, 0].isnan()).any():
+            filled[empty] = float(values.nanmedian().nan_to_num(float(kind == "price")))
+        return filled
 
     def of_nodes(self, length: int) -> Tensor:
         """`[node, length]`, by the covariate's rule. Of a text, it is the share that is not ordinary."""

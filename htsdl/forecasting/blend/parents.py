@@ -29,15 +29,16 @@ class Inheritance:
         if not torch.equal(share[:, 1:], share[:, :-1]):
             self.joined.index_add_(0, touched, upper(level * pad(share.diff(), (1, 0))))
 
-    def effect(self) -> Tensor:
-        """The children's effects, weighted by what each would sell without them."""
-        return torch.where(self.usual > 0, self.affected / self.usual.clamp(min=1e-300), 1.0)
+    def effect(self, rows: slice) -> Tensor:
+        """Of the parents `rows`: the children's effects, weighted by what each would sell without them."""
+        usual = self.usual[rows]
+        return torch.where(usual > 0, self.affected[rows] / usual.clamp(min=1e-300), 1.0)
 
-    def chain(self, stop: int) -> Tensor:
+    def chain(self, rows: slice, stop: int) -> Tensor:
         """The product of the steps in each parent's make-up after each date, of those before column `stop`."""
-        dates = self.joined[:, :stop].any(0).nonzero()[:, 0]
-        after = self.made_up[:, dates]
-        before = after - self.joined[:, dates]
+        dates = self.joined[rows, :stop].any(0).nonzero()[:, 0]
+        after = self.made_up[rows, dates]
+        before = after - self.joined[rows, dates]
         both = (before > 1e-9 * after) & (after > 0)
         steps = before.where(both, 1.0) / after.where(both, 1.0)
         later = torch.searchsorted(dates, torch.arange(self.usual.shape[1], device=dates.device), right=True)

@@ -168,8 +168,9 @@ class Restating:
             own, factor, block = self._bottom(cleaned, fitted, rows, inheritance)
             divide(slice(n_upper + rows.start, n_upper + rows.stop), own, factor)
             blocks.append(block)
-        inherited = inheritance.effect()
-        divide(slice(0, n_upper), inherited, inherited * inheritance.chain(cutoff))
+        for rows in row_blocks(n_upper, total):
+            inherited = inheritance.effect(rows)
+            divide(rows, inherited, inherited * inheritance.chain(rows, cutoff))
 
         causes = {cause: torch.cat([each.causes[cause] for each in blocks]) for cause in blocks[0].causes}
         for closure in cleaned.closures:

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import logging
-import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,8 +12,9 @@ import numpy as np
 
 from htsdl.adapting.finetune import Finetune
 from htsdl.adapting.protocol import Adapter
+from htsdl.clustering.anchored import Anchored
 from htsdl.clustering.protocol import Clusterer, Clustering
-from htsdl.data.notes import counted
+from htsdl.clustering.unclustered import Unclustered
 from htsdl.data.owners import of_owners
 from htsdl.data.panel import Panel
 from htsdl.forecasting.blend.forecaster import Blend
@@ -26,18 +24,21 @@ from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.sharding.distributions import ByShard, of_shard
 from htsdl.pipeline.sharding.joining import Means
 from htsdl.pipeline.sharding.split import Split, deal, owners_of, shard_count
+from htsdl.pipeline.sharding.warnings import held_warnings, warn_once
 from htsdl.pipeline.stages import Stages
 from htsdl.progress import track
 from htsdl.reconciliation.kalman.reconciler import Kalman
 from htsdl.reconciliation.learned import Learned
 from htsdl.reconciliation.protocol import Unlearned
+from htsdl.runtime.memory import release_freed
 from htsdl.runtime.placement import accelerated
 from htsdl.runtime.settings import Logger, Runtime
 from htsdl.runtime.tasks import once, spread
 
-log = logging.getLogger(__name__)
-
 Kept = TypeVar("Kept")
+
+_MOST_AT_ONCE = 4
+"""Shards in one process. Each takes its memory, and they take turns at the interpreter."""
 
 
 class _Done(NamedTuple, Generic[Kept]):
@@ -91,7 +92,7 @@ class ShardModels:
     def run(
         self, stages: Stages, panel: Panel, keep: Callable[[Forecast], Kept], learn: bool
     ) -> tuple[Split, list[Kept]]:
-        """What is kept of each shard's forecast. A rank holds no more than that, and the shard that it works on."""
+        """What is kept of each shard's forecast. A rank holds no more than that, and the shards that it works on."""
         split, kept, warnings = self.split(panel), [], []
         runtime = Runtime(stages.runtime.seed, replace(stages.runtime.trainer, callbacks=()), Logger())
 
@@ -100,50 +101,24 @@ class ShardModels:
             own = replace(stages, forecaster=forecaster, adapter=adapter, runtime=runtime)
             return of_shard(own, shard), of_owners(panel, split.nodes[shard])
 
-        results = spread(partial(_forecast, keep, learn), map(task, split.nodes))
-        for done, shard in zip(track(results, "Shards", len(split.nodes)), split.nodes):
+        # Threads share PyTorch's random numbers, which other clusterers may draw, and do not share the current GPU.
+        safe = type(stages.clusterer) in (Anchored, Unclustered) and runtime.trainer.available_device().type == "cpu"
+        threads = min(_MOST_AT_ONCE, len(split.nodes)) if safe else 1
+        results = spread(partial(_forecast, keep, learn), map(task, split.nodes), threads)
+        for done, shard in zip(track(results, "Shards", len(split.nodes)), split.nodes, strict=True):
             self.models[shard] = done.learned or self.models[shard]
             kept.append(done.kept)
             warnings += done.warnings
-        _warn_once(warnings)
+        warn_once(warnings)
+        release_freed()
         return split, kept
 
 
 def _forecast(keep: Callable[[Forecast], Kept], learn: bool, task: tuple[Stages, Panel]) -> _Done[Kept]:
     stages, panel = task
-    with _held_warnings() as warnings:
+    with held_warnings() as warnings:
         with accelerated(stages.runtime.trainer.available_device()):
             clustering = stages.clusterer.assign(panel)
             base = stages.base(panel, clustering, learn)
         kept = keep(stages.forecast(panel, clustering, base, False))
     return _Done(kept, (stages.forecaster, stages.adapter) if learn else None, warnings)
-
-
-@contextmanager
-def _held_warnings() -> Iterator[list[str]]:
-    """Those of htsdl, in place of logging them, even on a rank that logs nothing."""
-
-    class Holder(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            held.append(record.getMessage())
-
-    logger, held = logging.getLogger("htsdl"), list[str]()
-    before = logger.handlers, logger.propagate, logger.level, logger.manager.disable
-    logger.handlers, logger.propagate = [Holder()], False
-    logger.setLevel(logging.WARNING)
-    logging.disable(logging.NOTSET)
-    try:
-        yield held
-    finally:
-        logger.handlers, logger.propagate = before[:2]
-        logger.setLevel(before[2])
-        logging.disable(before[3])
-
-
-def _warn_once(warnings: list[str]) -> None:
-    """Of the warnings that differ only in their numbers, the first stands for all."""
-    alike: dict[str, list[str]] = {}
-    for warning in warnings:
-        alike.setdefault(re.sub(r"\d[\d,.]*", "", warning), []).append(warning)
-    for first, *others in alike.values():
-        log.warning("In one shard%s: %s", f", and likewise in {counted(len(others), 'other')}" * bool(others), first)

@@ -1,6 +1,7 @@
 """Owners forecast a shard at a time, in one process."""
 
 import logging
+import threading
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,9 @@ import htsdl
 from htsdl.cli.main import main
 from htsdl.pipeline.sharding.models import ShardModels
 from htsdl.pipeline.sharding.split import deal
+from htsdl.pipeline.stages import Stages
 from htsdl.report.scores import past_scores
+from htsdl.runtime.threads import limited_threads
 
 pytestmark = pytest.mark.usefixtures("small_shards")
 FEW = {"name": "anchored", "min_nodes": 8, "n_clusters": 2}
@@ -82,9 +85,27 @@ def test_the_commands_agree_with_python_and_take_new_owners(ledgers, tmp_path, m
     assert model.predict(overrides=pin).mean[model.panel_.hierarchy.node_indices("s3"), 0] == pytest.approx(500)
 
 
-def test_the_shards_warn_once(ledgers, caplog):
+def test_shards_side_by_side_give_what_they_give_in_turn(ledgers, monkeypatch):
+    with limited_threads(1):
+        in_turn = tables(htsdl.Pipeline(3, FEW, trainer="cpu").fit(read(ledgers)).predict())
+    both, base = threading.Barrier(2, timeout=120), Stages.base
+
+    def meeting(*arguments):
+        both.wait()
+        return base(*arguments)
+
+    monkeypatch.setattr(Stages, "base", meeting)
+    with limited_threads(2):
+        forecast = htsdl.Pipeline(3, FEW, trainer="cpu").fit(read(ledgers)).predict()
+        assert torch.get_num_threads() == 2
+    for table, expected in zip(tables(forecast), in_turn):
+        pd.testing.assert_frame_equal(table, expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_the_shards_warn_once(ledgers, caplog, threads):
     table = ledgers.assign(promo=np.where(ledgers["y"].isna(), "gala", np.where(ledgers["promo"], "flyer", "none")))
-    with caplog.at_level(logging.WARNING, "htsdl"):
+    with caplog.at_level(logging.WARNING, "htsdl"), limited_threads(threads):
         htsdl.Pipeline(3, "none").fit(read(table))
     (warning,) = (each for each in caplog.messages if "gala" in each)
     assert "likewise in 1 other" in warning
