@@ -121,6 +121,7 @@ def config_name(group: str, part: Mapping[str, Any]) -> str:
     return min(distance, key=distance.__getitem__, default=part["_target_"].rpartition(".")[2])
 
 
+@cache
 def _preset(name: str) -> dict[str, str]:
     """The stages that a preset names, by group."""
     check_choice("preset", name, names("preset"))

@@ -6,10 +6,13 @@ import json
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from htsdl.data.parsing.table import SPACES, Table, cell_text, fold, is_text
+
+_FEW = 4096
 
 
 def chosen(names: list[str], wanted: Collection[str] | None) -> list[int]:
@@ -55,11 +58,29 @@ def plain(column: pa.ChunkedArray, described: pa.Field | None = None) -> pa.Chun
 def from_series(series: pd.Series) -> pa.ChunkedArray:
     if isinstance(series.dtype, pd.PeriodDtype):
         series = series.dt.start_time
+    if series.dtype == object and len(series) > _FEW and (coded := _from_repeated(series)) is not None:
+        return coded
     try:
         array = pa.array(series, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError, UnicodeError):
         return as_texts(series.astype(object).where(series.notna(), None))
     return plain(array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array]))
+
+
+def _from_repeated(series: pd.Series) -> pa.ChunkedArray | None:
+    """A column of keys is mostly a few string objects many times over, so each is read once, by its address."""
+    cells = series.to_numpy()
+    addresses = np.frombuffer(cells.tobytes(), np.intp)
+    if len(pd.unique(addresses[-_FEW:])) > _FEW // 2 and len(pd.unique(addresses[:: len(cells) // _FEW])) > _FEW // 2:
+        return None
+    codes, distinct = pd.factorize(addresses)
+    places = np.empty(len(distinct), np.intp)
+    places[codes] = np.arange(len(cells))
+    try:
+        texts = pa.array(cells[places], from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError, UnicodeError):
+        return None
+    return pa.chunked_array([texts.dictionary_encode().take(codes)]) if isinstance(texts, pa.StringArray) else None
 
 
 def as_texts(cells: Any) -> pa.ChunkedArray:

@@ -209,3 +209,13 @@ def test_missing_file_folder_and_column(sales, save, tmp_path):
             read(path, **options)
     with pytest.raises(HtsdlError, match="Cannot read a list"):
         read([1, 2])
+
+
+@pytest.mark.parametrize("labels", [["a", "b", "007"], ["a", None, "b"], [1, 2, 3], ["a", 2, 3.0]])
+def test_a_long_column_of_repeated_objects_reads_as_its_text(labels):
+    frame = pd.DataFrame({"ds": pd.date_range("2001-01-01", periods=1500).repeat(3), "y": range(4500)})
+    frame["item"] = pd.Series(labels * 1500, dtype=object)
+    # Equal strings need not be one object.
+    frame.loc[2, "item"] = "".join(labels[2]) if isinstance(labels[2], str) else labels[2]
+    text = frame.assign(item=frame["item"].replace({3.0: "3"}).astype("string"))
+    pd.testing.assert_frame_equal(*(read(each, "item", "ds", "y", totals="keep").to_frame() for each in (frame, text)))

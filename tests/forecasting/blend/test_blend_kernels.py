@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -13,10 +14,12 @@ from htsdl.forecasting.blend import combiner
 from htsdl.forecasting.blend.clock import clock_of
 from htsdl.forecasting.blend.combiner import Combiner, Task
 from htsdl.forecasting.blend.errors import Errors
+from htsdl.forecasting.blend.events import outliers
 from htsdl.forecasting.blend.members.autoregression import Autoregression
 from htsdl.forecasting.blend.members.smoothing import Smoothing
 from htsdl.forecasting.blend.priors import Groups
 from htsdl.forecasting.blend.seasons.profiles import Seasons
+from htsdl.runtime.lanes import LANES, zero
 
 MONTHLY = Calendar("2000-01-01", "MS", 12, (12,))
 DAILY = Calendar("2015-01-01", "D", 7, (7, 30.4375, 365.25))
@@ -96,3 +99,25 @@ def test_kernels_match_the_reference_where_all_series_start_late():
     task.values[:, :10], task.values[8:, :45] = torch.nan, torch.nan
     check(Combiner(), task, *others, pooled=True)
     check(Combiner(), task, *others, pooled=False)
+
+
+@pytest.mark.parametrize(("reach", "period", "length"), [(6, 12, 70), (10, 7, 90), (6, 0, 9)])
+def test_running_medians_in_lanes_match_numpy(reach, period, length):
+    random = np.random.default_rng(length)
+    rows = random.poisson(6, (length, LANES)) * np.where(random.random((length, LANES)) < 0.2, np.nan, 1.0)
+    found = _medians(rows, reach, period)
+    for t, lane in np.argwhere(np.isfinite(rows)):
+        near = min(reach, max(length - 1 - t, 2))
+        window = rows[max(min(t - near, length - 2 * near - 1), 0) : t + near + 1, lane]
+        median = np.nanquantile(window, 0.5, method="higher") + 0.5
+        assert found[:2, t, lane] == pytest.approx([median, np.log((rows[t, lane] + 0.5) / median)], abs=1e-9)
+        others = [k for k in t + period * np.arange(-3, 4) if k != t and 0 <= k < length and rows[k, lane] >= 0]
+        assert found[2, t, lane] == pytest.approx(np.median(found[1, others, lane]) if others else 0)
+
+
+@numba.njit
+def _medians(rows, reach, period):
+    found, window = np.empty((3, *rows.shape)), np.empty((2 * reach + 8, LANES))
+    outliers._departures(rows, zero() + 0.5, reach, 2, window, found[0], found[1])
+    outliers._usual(rows, found[1], period, -1.0, window, found[2])
+    return found

@@ -1,6 +1,7 @@
 """Typos and one-off shocks, which must become neither a level nor a season."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numba
 import numpy as np
@@ -10,7 +11,9 @@ from torch import Tensor
 
 from htsdl.forecasting.blend.effects.holidays import nearest_holiday
 from htsdl.forecasting.blend.history import History, once, row_blocks
-from htsdl.runtime.kernels import KERNEL, launch
+from htsdl.forecasting.blend.kernels.blocks import block_count, if_known, logarithm, pack, vectors
+from htsdl.runtime.kernels import INNER, KERNEL, launch
+from htsdl.runtime.lanes import LANES, get, larger, put, smaller, where_above, zero
 
 
 @dataclass(frozen=True)
@@ -34,27 +37,12 @@ class Outliers:
         clock, device = history.clock, history.values.device
         period = clock.n_slots if clock.n_slots > 1 else 0
         reach = clock.steps(10, 6) if clock.steps(1) == 1 else clock.steps(0.5)
-        values, slack = (
-            np.ascontiguousarray(history.values.numpy(force=True)),
-            clock.steps(4, 0) * (clock.daily or clock.weekly),
-        )
-        limits = np.log(self.least), self.times, self.rare, self.marked
-        departure, usual = np.zeros((2, *values.shape), np.float32)
-        years_seen, given = (
-            np.zeros(values.shape, np.int8),
-            (reach, period, float(clock.year), slack, *map(float, limits)),
-        )
-        launch(
-            _scan,
-            len(values),
-            values.size,
-            values,
-            _marked(history, self.holiday_days),
-            *given,
-            departure,
-            usual,
-            years_seen,
-        )
+        values = np.ascontiguousarray(history.values.numpy(force=True), np.float64)
+        slack, marked = clock.steps(4, 0) * (clock.daily or clock.weekly), _marked(history, self.holiday_days)
+        limits = map(float, (np.log(self.least), self.times, self.rare, self.marked))
+        (departure, usual), years_seen = np.zeros((2, *values.shape), np.float32), np.zeros(values.shape, np.int8)
+        given = reach, period, float(clock.year), slack, *limits
+        launch(_scan, block_count(len(values)), values.size, values, marked, *given, departure, usual, years_seen)
         series, column = np.nonzero(years_seen)
         kept = np.ones(len(series), dtype=bool)
         if len(series):
@@ -114,79 +102,114 @@ def _scan(
 ) -> None:
     """Fills in log departures, and for each outlier its stand-in over the mean and how many years saw its date."""
     length = values.shape[1]
-    ordered, around, usual, odd = np.empty(length + 8), np.empty(length), np.empty(length), np.zeros(length)
-    for i in range(start, end):
-        row, departure, total, sales, count, mean, product = values[i], departures[i], 0.0, 0, 0, 0.0, 1.0
-        for t in range(length):
-            if row[t] == row[t]:
-                count, mean = count + 1, mean + abs(row[t])
-            if row[t] > 0:
-                product, sales = product * row[t], sales + 1
-                if not 1e-100 < product < 1e100:
-                    total, product = total + np.log(product), 1.0
-        if sales < 8:
-            continue
-        floor = 0.1 * np.exp((total + np.log(product)) / sales)
-
-        # The window narrows toward the end, so that a new level there is soon its own median.
-        size, first, stop = 0, 0, 0
-        for t in range(length):
-            near = min(reach, max(length - 1 - t, 3 if period == 7 else 2))
-            while stop < min(t + near + 1, length):
-                size, stop = _insert(ordered, size, row[stop]), stop + 1
-            while first < min(t - near, length - 2 * near - 1):
-                size, first = _remove(ordered, size, row[first]), first + 1
-            if row[t] == row[t]:
-                around[t] = max(ordered[size // 2], 0) + floor
-                departure[t] = np.log(np.float32((max(row[t], 0) + floor) / around[t]))
-
-        for t in range(length):
-            odd[t], usual[t] = abs(departure[t]), 0.0
-            if period and odd[t] > 0.1 * least:
-                size = 0
-                for other in range(t - 3 * period, t + 3 * period + 1, period):
-                    if other != t and 0 <= other < length and row[other] == row[other]:
-                        size = _insert(ordered, size, np.float64(departure[other]))
-                if size:
-                    usual[t] = (ordered[size // 2] + ordered[(size - 1) // 2]) / 2
-                    odd[t] = min(odd[t], abs(departure[t] - usual[t]))
-        size, rank = 0, 3 + int(rare * sales)
-        for t in range(length):
-            if size < rank or -odd[t] < ordered[rank - 1]:
-                size = min(_insert(ordered, size, -odd[t]), rank)
-        # Sparse demand is the more skewed, the sparser it is.
-        excess = times * (2 - sales / count) * np.expm1(-ordered[size - 1])
-        limits = max(least, np.log1p(excess)), np.log1p(marked_times * max(excess, np.expm1(least)))
-
-        for t in range(length):
-            if odd[t] <= (limits[1] if marked[i, t] else limits[0]) or row[t] == 0:
+    rows, around, departure, usual = vectors(length), vectors(length), vectors(length), vectors(length)
+    sizes, window, odd, largest = vectors(4), vectors(2 * reach + 8), np.empty(length), np.empty(length + 8)
+    for block in range(start, end):
+        pack(values, block, rows)
+        _sizes(rows, sizes)
+        _departures(rows, get(sizes, 3), reach, 3 if period == 7 else 2, window, around, departure)
+        _usual(rows, departure, period, 0.1 * least, window, usual)
+        for lane in range(min(LANES, len(values) - block * LANES)):
+            i, (count, sales, total, floor) = block * LANES + lane, sizes[:, lane]
+            if sales < 8:
                 continue
-            recurs, seen, years = False, 1, int(length / year) + 1 if year > 0 else 0
-            for back in range(-years, years + 1):
-                centre = t + round(back * year)
-                if back and 0 <= centre < length and row[centre] == row[centre]:
-                    seen = min(seen + 1, 9)
-                    for other in range(max(centre - slack, 0), min(centre + slack + 1, length)):
-                        recurs |= departure[other] / departure[t] > 0.5
-            if not recurs:
-                stand_in[i, t], years_seen[i, t] = max(around[t] * np.exp(usual[t]) - floor, 0.0) * count / mean, seen
+            rank = 3 + int(rare * sales)
+            largest[:rank] = 0.0
+            for t in range(length):
+                departures[i, t] = departure[t, lane]
+                odd[t] = min(abs(departure[t, lane]), abs(departure[t, lane] - usual[t, lane]))
+                place = rank - 1
+                if odd[t] > largest[place]:
+                    while place and largest[place - 1] < odd[t]:
+                        largest[place], place = largest[place - 1], place - 1
+                    largest[place] = odd[t]
+            # Sparse demand is the more skewed, the sparser it is. Counts can tie with the limit, and must not pass it.
+            excess = times * (2 - sales / count) * np.expm1(largest[rank - 1]) + 1e-6
+            limits = max(least, np.log1p(excess)), np.log1p(marked_times * max(excess, np.expm1(least)))
+
+            for t in range(length):
+                if odd[t] <= (limits[1] if marked[i, t] else limits[0]) or values[i, t] == 0:
+                    continue
+                recurs, seen, years = False, 1, int(length / year) + 1 if year > 0 else 0
+                for back in range(-years, years + 1):
+                    centre = t + round(back * year)
+                    if back and 0 <= centre < length and values[i, centre] == values[i, centre]:
+                        seen = min(seen + 1, 9)
+                        for other in range(max(centre - slack, 0), min(centre + slack + 1, length)):
+                            recurs |= departure[other, lane] / departure[t, lane] > 0.5
+                if not recurs:
+                    stand_in[i, t] = max(around[t, lane] * np.exp(usual[t, lane]) - floor, 0.0) * count / total
+                    years_seen[i, t] = seen
 
 
-@numba.njit(inline="always")
-def _insert(ordered: np.ndarray, size: int, value: float) -> int:
-    if value != value:
-        return size
-    place = size
-    while place and ordered[place - 1] > value:
-        ordered[place], place = ordered[place - 1], place - 1
-    ordered[place] = value
-    return size + 1
+@numba.njit(**INNER)
+def _sizes(rows: np.ndarray, out: np.ndarray) -> None:
+    """The count of values and of sales, the sum of sizes, and a tenth of the typical sale."""
+    count, sales, total, logs = zero(), zero(), zero(), zero()
+    for t in range(len(rows)):
+        value = get(rows, t)
+        count, sales = count + if_known(value, 1.0, 0.0), sales + where_above(value, 0.0, 1.0, 0.0)
+        total, logs = total + if_known(value, abs(value), 0.0), logs + logarithm(where_above(value, 0.0, value, 1.0))
+    put(out, 0, count)
+    put(out, 1, sales)
+    put(out, 2, total)
+    put(out, 3, logs / larger(sales, 1.0))
+    for lane in range(LANES):
+        out[3, lane] = 0.1 * np.exp(out[3, lane])
 
 
-@numba.njit(inline="always")
-def _remove(ordered: np.ndarray, size: int, value: float) -> int:
-    if value != value:
-        return size
-    for place in range(size - 1):
-        ordered[place] = ordered[place + 1] if ordered[place] >= value else ordered[place]
-    return size - 1
+@numba.njit(**INNER)
+def _departures(
+    rows: np.ndarray, floor: Any, reach: int, least: int, window: np.ndarray, around: np.ndarray, out: np.ndarray
+) -> None:
+    """From the median `around` each date. Its window narrows toward the end, so that a new level there is its own."""
+    length, count, first, stop = len(rows), zero(), 0, 0
+    for t in range(length):
+        near = min(reach, max(length - 1 - t, least))
+        while stop < min(t + near + 1, length):
+            count, stop = count + _insert(window, stop - first, get(rows, stop)), stop + 1
+        while first < min(t - near, length - 2 * near - 1):
+            leaving = if_known(get(rows, first), get(rows, first), np.inf)
+            for k in range(stop - first - 1):
+                put(window, k, where_above(leaving, get(window, k), get(window, k), get(window, k + 1)))
+            count, first = count - if_known(get(rows, first), 1.0, 0.0), first + 1
+        value, median = get(rows, t), larger(_middle(window, stop - first, count), 0.0) + floor
+        put(around, t, median)
+        put(out, t, logarithm(if_known(value, (larger(value, 0.0) + floor) / median, 1.0)))
+
+
+@numba.njit(**INNER)
+def _usual(
+    rows: np.ndarray, departure: np.ndarray, period: int, least: float, window: np.ndarray, out: np.ndarray
+) -> None:
+    """The median departure of the three cycles on either side, where a date itself departs by more than `least`."""
+    for t in range(len(rows)):
+        count, size = zero(), 0
+        for back in range(-3, 4):
+            other = t + back * period
+            if other != t and 0 <= other < len(rows):
+                value = if_known(get(rows, other), get(departure, other), np.nan)
+                count, size = count + _insert(window, size, value), size + 1
+        median = (_middle(window, size, count) + _middle(window, size, count - 1.0)) * 0.5
+        put(out, t, where_above(abs(get(departure, t)), least, where_above(count, 0.0, median, 0.0), 0.0))
+
+
+@numba.njit(**INNER, forceinline=True)
+def _insert(window: np.ndarray, size: int, value: Any) -> Any:
+    """Into `size` ascending vectors, with NaN as infinity. Returns one where the value was known."""
+    carried = if_known(value, value, np.inf)
+    for k in range(size):
+        held = get(window, k)
+        put(window, k, smaller(held, carried))
+        carried = larger(held, carried)
+    put(window, size, carried)
+    return if_known(value, 1.0, 0.0)
+
+
+@numba.njit(**INNER, forceinline=True)
+def _middle(window: np.ndarray, size: int, count: Any) -> Any:
+    """Each lane's value at `count // 2`."""
+    found = zero()
+    for k in range(min(size // 2 + 1, size)):
+        found = where_above(count, 2 * k - 0.5, get(window, k), found)
+    return found

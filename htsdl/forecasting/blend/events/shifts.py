@@ -1,6 +1,7 @@
 """A step to a new level that has lasted."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numba
 import numpy as np
@@ -8,7 +9,9 @@ import torch
 from torch import Tensor
 
 from htsdl.forecasting.blend.clock import Clock
+from htsdl.forecasting.blend.kernels.blocks import block_count, if_known, logarithm, pack, vectors
 from htsdl.runtime.kernels import INNER, KERNEL, launch
+from htsdl.runtime.lanes import LANES, get, larger, put, smaller, where_above, zero
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class Shifts:
             float(self.abrupt),
             values.shape[1] - clock.steps(365 * self.years, 12),
         )
-        launch(_scan, len(values), values.numel() // 2, *given, *limits, column, ratio)
+        launch(_scan, block_count(len(values)), values.numel() // 2, *given, *limits, column, ratio)
         return torch.from_numpy(column).to(values.device), torch.from_numpy(ratio).to(values.device)
 
 
@@ -69,60 +72,80 @@ def _scan(
     ratios: np.ndarray,
 ) -> None:
     length = values.shape[1]
-    sums, steps = np.zeros((2, length + 1)), np.empty(length)
-    for i in range(start, stop):
-        for t in range(length):
-            sums[0, t + 1], sums[1, t + 1] = sums[0, t] + values[i, t], sums[1, t] + exposure[i, t]
-        if sums[0, length] <= 0:
-            continue
-        clearest = possible
+    sums, steps, found = vectors(2 * length + 2), vectors(length + 1), vectors(2)
+    for block in range(start, stop):
+        for side, rows in enumerate((values, exposure)):
+            pack(rows, block, steps[:length])
+            put(sums, side, zero())
+            for t in range(length):
+                put(sums, 2 * t + 2 + side, get(sums, 2 * t + side) + get(steps, t))
+        clearest = np.full(LANES, possible)
         for span in (width, 2 * width, 4 * width):
-            best, stride = 0, max(unit // 7, span // 14, 1)
-            steps[0] = 0.0
-            for t in range(span, length - newest + 1, stride):
-                after = min(span, length - t)
-                steps[t] = abs(_step(sums, t - span, t, t + after, year)) * np.sqrt(2 * after / (after + span))
-                best = t if t >= oldest and steps[t] > steps[best] else best
-            squares, count = 0.0, 0
-            for t in range(span, length - newest + 1, stride):
-                if abs(t - best) >= span and steps[t] > 0:
-                    squares, count = squares + steps[t] ** 2, count + 1
-            # Neighbouring steps overlap, and a deviation from few of them may be small by luck.
-            windows = count * stride / span
-            clarity = steps[best] / ((1 + 1 / windows) * np.sqrt(squares / count))
-            if best == 0 or windows < 1 or clarity <= clearest:
-                continue
-            around, highest = best, 0.0
-            for t in range(max(around - stride + 1, span), min(around + stride, length - newest + 1)):
-                size = abs(_step(sums, around - span, t, min(around + span, length), year))
-                best, highest = (t, size) if size > highest else (best, highest)
-            short = _step(sums, best - span, best, min(best + span, length), year)
-            long = _step(sums, max(best - 3 * span, 0), best, min(best + 3 * span, length), year)
-            if min(abs(short), abs(long)) < least or not 0.6 < long / short < 1.6:
-                continue
-            # A ramp is a trend, and shows as half the step between windows half as long.
-            inner = max(span // 2 // unit, 1) * unit
-            if _step(sums, best - inner, best, min(best + inner, length), year) / short < abrupt:
-                continue
-            # A series that used to sell on few dates now sells more often, not more at a time.
-            earlier = slice(max(best - 3 * span, 0), best)
-            if long > 0 and 2 * _positive(values[i, earlier]) < _positive(exposure[i, earlier]):
-                continue
-            # The end of a passing swell is a step too, but only back to where the series had been.
-            far = max(3 * span, year // 2)
-            if _step(sums, max(best - far, 0), best, min(best + far, length), year) / long < 0.6:
-                continue
-            if abs(long) > 1 and np.log(_mean(sums, best, length) / _mean(sums, 0, best)) / long < 0.25:
-                continue
-            if best + 3 * span >= length:
-                tail = max(unit, 2)
-                since, latest = _mean(sums, best, length), _mean(sums, length - tail, length)
-                if not np.log(latest / since) / long > -0.35:
+            stride, last = max(unit // 7, span // 14, 1), length - newest + 1
+            _largest(sums, span, stride, oldest, last, year, steps, found)
+            for lane in range(min(LANES, len(values) - block * LANES)):
+                i, around, clarity = block * LANES + lane, int(found[0, lane]), found[1, lane]
+                if sums[2 * length, lane] <= 0 or not around or clearest[lane] >= certain or clarity <= clearest[lane]:
                     continue
-            believed, clearest = min((clarity - possible) / (certain - possible), 1.0), clarity
-            columns[i], ratios[i] = best, np.exp(believed * (short + long) / 2)
-            if believed == 1:
-                break
+                best, highest = around, 0.0
+                for t in range(max(around - stride + 1, span), min(around + stride, last)):
+                    size = abs(_one_step(sums, lane, around - span, t, around + span, year))
+                    best, highest = (t, size) if size > highest else (best, highest)
+                step = _lasting(sums, lane, best, span, unit, year, least, abrupt)
+                # A series that used to sell on few dates now sells more often, not more at a time.
+                earlier = slice(max(best - 3 * span, 0), best)
+                if step < 0 or (step > 0 and 2 * _positive(values[i, earlier]) >= _positive(exposure[i, earlier])):
+                    believed, clearest[lane] = min((clarity - possible) / (certain - possible), 1.0), clarity
+                    columns[i], ratios[i] = best, np.exp(believed * step)
+
+
+@numba.njit(**INNER)
+def _largest(
+    sums: np.ndarray, span: int, stride: int, oldest: int, last: int, year: int, steps: np.ndarray, out: np.ndarray
+) -> None:
+    """The column of the largest step from `oldest` on, and by how many standard errors it stands out."""
+    length, best, largest, squares, count = len(sums) // 2 - 1, zero(), zero(), zero(), zero()
+    for t in range(span, last, stride):
+        after = min(span, length - t)
+        step = abs(_step(sums, t - span, t, t + after, year)) * np.sqrt(2 * after / (after + span))
+        put(steps, t, step)
+        if t >= oldest:
+            best, largest = where_above(step, largest, float(t), best), larger(step, largest)
+    for t in range(span, last, stride):
+        step = where_above(abs(best - float(t)), span - 0.5, get(steps, t), 0.0)
+        squares, count = squares + step * step, count + where_above(step, 0.0, 1.0, 0.0)
+    # Neighbouring steps overlap, and a deviation from few of them may be small by luck.
+    windows = count * float(stride) / float(span)
+    shrunk = largest / (1.0 + 1.0 / windows)
+    put(out, 0, best)
+    put(out, 1, where_above(1.0, windows, 0.0, shrunk * shrunk * count / squares))
+    for lane in range(LANES):
+        out[1, lane] = np.sqrt(out[1, lane])
+
+
+@numba.njit(**INNER)
+def _lasting(
+    sums: np.ndarray, lane: int, at: int, span: int, unit: int, year: int, least: float, abrupt: float
+) -> float:
+    """The log step, or zero unless it is large, abrupt and holds."""
+    length, inner, far = len(sums) // 2 - 1, max(span // 2 // unit, 1) * unit, max(3 * span, year // 2)
+    short = _one_step(sums, lane, at - span, at, at + span, year)
+    long = _one_step(sums, lane, at - 3 * span, at, at + 3 * span, year)
+    if min(abs(short), abs(long)) < least or not 0.6 < long / short < 1.6:
+        return 0.0
+    # A ramp is a trend, and shows as half the step between windows half as long.
+    if _one_step(sums, lane, at - inner, at, at + inner, year) / short < abrupt:
+        return 0.0
+    # The end of a passing swell is a step too, but only back to where the series had been.
+    if _one_step(sums, lane, at - far, at, at + far, year) / long < 0.6:
+        return 0.0
+    since = _mean(sums, at, length)
+    if abs(long) > 1 and np.log(_lane(since / _mean(sums, 0, at), lane)) / long < 0.25:
+        return 0.0
+    latest = _mean(sums, length - max(unit, 2), length)
+    if at + 3 * span >= length and not np.log(_lane(latest / since, lane)) / long > -0.35:
+        return 0.0
+    return (short + long) / 2
 
 
 @numba.njit(**INNER)
@@ -133,23 +156,39 @@ def _positive(row: np.ndarray) -> int:
     return count
 
 
-@numba.njit(**INNER, inline="always")
-def _mean(sums: np.ndarray, start: int, stop: int) -> float:
-    exposure = sums[1, stop] - sums[1, start]
-    return (sums[0, stop] - sums[0, start]) / exposure if exposure > 0.2 * (stop - start) else np.nan
+@numba.njit(**INNER)
+def _lane(vector: Any, lane: int) -> float:
+    held = vectors(1)
+    put(held, 0, vector)
+    return float(held[0, lane])
 
 
 @numba.njit(**INNER)
-def _step(sums: np.ndarray, start: int, middle: int, stop: int, year: int) -> float:
+def _one_step(sums: np.ndarray, lane: int, start: int, middle: int, stop: int, year: int) -> float:
+    return _lane(_step(sums, max(start, 0), middle, min(stop, len(sums) // 2 - 1), year), lane)
+
+
+@numba.njit(**INNER, forceinline=True)
+def _mean(sums: np.ndarray, start: int, stop: int) -> Any:
+    """`sums` holds the running sums of the values and of the exposure, by turns."""
+    total, exposure = get(sums, 2 * stop) - get(sums, 2 * start), get(sums, 2 * stop + 1) - get(sums, 2 * start + 1)
+    return where_above(exposure, 0.2 * (stop - start), total / exposure, np.nan)
+
+
+@numba.njit(**INNER, forceinline=True)
+def _log_ratio(sums: np.ndarray, start: int, middle: int, stop: int) -> Any:
+    """NaN where it is unknown or beyond belief."""
+    ratio = _mean(sums, middle, stop) / _mean(sums, start, middle)
+    return where_above(ratio, 1e-3, where_above(1e3, ratio, logarithm(ratio), np.nan), np.nan)
+
+
+@numba.njit(**INNER, forceinline=True)
+def _step(sums: np.ndarray, start: int, middle: int, stop: int, year: int) -> Any:
     """The log step at `middle`, less the season's part in it, or zero where it is unknown or nothing but season."""
-    own = _mean(sums, middle, stop) / _mean(sums, start, middle)
-    if not 1e-3 < own < 1e3:
-        return 0.0
-    own = np.log(own)
-    for away in (-year, year):
-        if year and start + away >= 0 and stop + away < sums.shape[1]:
-            other = _mean(sums, middle + away, stop + away) / _mean(sums, start + away, middle + away)
-            if 1e-3 < other < 1e3:
-                rest = own - np.log(other)
-                return 0.0 if rest * own <= 0 else np.sign(own) * min(abs(rest), 1.5 * abs(own))
-    return own
+    own = found = _log_ratio(sums, start, middle, stop)
+    for away in (year, -year):
+        if year and start + away >= 0 and stop + away < len(sums) // 2:
+            rest = own - _log_ratio(sums, start + away, middle + away, stop + away)
+            bounded = smaller(larger(rest, smaller(1.5 * own, 0.0)), larger(1.5 * own, 0.0))
+            found = if_known(rest, bounded, found)
+    return if_known(own, found, 0.0)

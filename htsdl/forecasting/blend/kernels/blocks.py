@@ -1,10 +1,12 @@
 """Steps that the kernels share, on a block of series with one in each lane. Arrays are `[..., lane]`."""
 
+from typing import Any
+
 import numpy as np
 from numba import njit
 
 from htsdl.runtime.kernels import INNER
-from htsdl.runtime.lanes import LANES, get, multiply_add, put, zero
+from htsdl.runtime.lanes import LANES, exponent_of, get, mantissa_of, multiply_add, put, where_above, zero
 
 _TILE = 24
 
@@ -16,6 +18,23 @@ def block_count(rows: int) -> int:
 @njit(**INNER)
 def vectors(count: int) -> np.ndarray:
     return np.empty((count, LANES))
+
+
+@njit(**INNER, forceinline=True)
+def logarithm(value: Any) -> Any:
+    """Of a positive vector, to ten places, and exactly zero at one."""
+    scaled = value * 2**0.5
+    ratio = (mantissa_of(scaled) - 2**0.5) / (mantissa_of(scaled) + 2**0.5)
+    series = zero()
+    for power in range(11, 0, -2):
+        series = multiply_add(series, ratio * ratio, 2 / power)
+    return multiply_add(series, ratio, exponent_of(scaled) * np.log(2.0))
+
+
+@njit(**INNER, forceinline=True)
+def if_known(value: Any, then: Any, otherwise: Any) -> Any:
+    """`otherwise` in the lanes where `value` is NaN."""
+    return where_above(value, -np.inf, then, otherwise)
 
 
 @njit(**INNER)
