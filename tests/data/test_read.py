@@ -242,6 +242,14 @@ def test_a_column_name_with_a_slash(sales, clean, assert_same):
     assert_same(read(sales, "`Country/Region`/store"), clean)
 
 
+def test_metadata_is_a_key_too_only_where_the_rows_need_it():
+    rows = pd.MultiIndex.from_product([["a", "b"], ["food", "toys"], range(9)]).to_frame(False, ["store", "dept", "ds"])
+    rows = rows.assign(y=np.random.default_rng(0).random(36), series=np.arange(36) // 9)
+    panel = read(rows.drop(columns="series"), metadata=["dept"])
+    assert panel.hierarchy.keys == ("store", "dept") and list(panel.metadata["dept"]) == ["food", "toys"] * 2
+    assert read(rows.drop(columns="store"), metadata=["dept"]).hierarchy.keys == ("series",)
+
+
 def test_metadata(sales):
     sales["size"] = np.where(sales.store == "Rome", "small", "large")
     panel = read(sales.sample(frac=1, random_state=0), metadata=["size"])

@@ -172,7 +172,7 @@ def test_alerts_come_largest_first_and_say_what_was_done(plain, bottom):
 def test_what_no_longer_matters_stays_out(plain, bottom):
     values = bottom.clone()
     values[3, -600], values[4, -200] = 1e6, 150.0
-    old = event("new", (0, 120, 120)), event("ended", (1, 400, 30)), event("level_shift", (2, 250, 2.0))
+    old = event("new", (0, 120, 120)), event("ended", (1, 400, 30)), event("level_shift", (2, 250, 2.0), (3, 20, 1.05))
     outliers = event("outlier", (3, 600, 300), (4, 200, 50))
     assert flagged(accounted(replace(plain, panel=panel_of(values)), *old, outliers)) == []
 

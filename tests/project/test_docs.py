@@ -105,11 +105,16 @@ def parse_script(words, monkeypatch):
     class Parsed(Exception):
         pass
 
-    def parse_args(parser, parse=argparse.ArgumentParser.parse_args):
-        raise Parsed(parse(parser, words[1:]))
+    def stopping(parse):
+        def stop(*given):
+            raise Parsed(parse(*given))
+
+        return stop
 
     with monkeypatch.context() as patch, pytest.raises(Parsed):
-        patch.setattr(argparse.ArgumentParser, "parse_args", parse_args)
+        for method in ("parse_args", "parse_intermixed_args"):
+            patch.setattr(argparse.ArgumentParser, method, stopping(getattr(argparse.ArgumentParser, method)))
+        patch.setattr(sys, "argv", words)
         patch.setattr(torch, "set_num_threads", lambda count: None)
         runpy.run_path(str(ROOT / words[0]), run_name="__main__")
 

@@ -151,7 +151,8 @@ class Assignment:
         if request.keys is None and (ours := roles.forecast_keys(table)):
             self.keys |= {name: column for name, column in ours.items() if column not in self.claimed}
         elif request.keys is None:
-            found = roles.find_keys(table, self.free, list(self.keys.values()), time, self.notes)
+            metadata = [column for column, option in self.claimed.items() if option == "data.metadata"]
+            found = roles.find_keys(table, self.free, list(self.keys.values()), metadata, time, self.notes)
             if request.kind == "history" and (time is None or time[1] > 2):
                 rest = [column for column in self.free if column not in found]
                 parents = roles.find_parents(table, rest, [*self.keys.values(), *found])

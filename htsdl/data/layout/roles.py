@@ -82,8 +82,13 @@ def forecast_keys(table: Table) -> dict[str, int] | None:
     } or None
 
 
-def find_keys(table: Table, free: Sequence[int], given: Sequence[int], time: Coded | None, notes: Notes) -> list[int]:
-    """Of the `free` columns, those that tell apart the rows of one date or that describe a whole series."""
+def find_keys(
+    table: Table, free: Sequence[int], given: Sequence[int], described: Sequence[int], time: Coded | None, notes: Notes
+) -> list[int]:
+    """Of the `free` columns, those that tell apart the rows of one date or that describe a whole series.
+
+    A column that was named as metadata, one of `described`, is a key too only if no others tell the rows apart.
+    """
     n_rows, kinds = len(table), {column: kind_of(table, column) for column in free}
     dates = [time] if time else []
 
@@ -105,17 +110,16 @@ def find_keys(table: Table, free: Sequence[int], given: Sequence[int], time: Cod
     keys: list[int] = []
     # A column with a value of its own on most rows, such as an order number, names no series.
     lasting = [column for column in labels if not time or time[1] < 4 or 2 * coded(column)[1] < n_rows]
-    for column in sorted(lasting, key=lambda column: -coded(column)[1]) + [
-        each for each in wholes if table.names[each]
-    ]:
+    lasting.sort(key=lambda column: -coded(column)[1])
+    for column in [*lasting, *described, *(each for each in wholes if table.names[each])]:
         if cells == n_rows:
             break
         finer, finer_cells = split(series, [column])
-        if finer_cells > cells and (column in labels or finer_cells / cells >= _KEY_DENSITY * finer[1] / series[1]):
+        if finer_cells > cells and (column not in wholes or finer_cells / cells >= _KEY_DENSITY * finer[1] / series[1]):
             series, cells, keys = finer, finer_cells, [*keys, column]
-    for column in [each for each in keys if time and len(keys) > 1]:
+    for column in [each for each in keys if each in described] + [each for each in keys if time and len(keys) > 1]:
         fewer, fewer_cells = split((np.zeros(n_rows, dtype=np.int32), 1), [*given, *(k for k in keys if k != column)])
-        if fewer_cells == cells and fewer[1] < series[1]:
+        if fewer_cells == cells and (fewer[1] < series[1] or column in described):
             series, keys = fewer, [each for each in keys if each != column]
     for column in [each for each in labels if each not in keys]:
         # A parent that is misspelt once, or that a few series move out of, is still a key.

@@ -5,7 +5,7 @@ Each alert is raised for the following, and listed while it is as recent or as l
 - `new`: A series that has just started, or will within the horizon. No older than a quarter of a year (six steps at
     least), or than half the history.
 - `ended`: A series that is forecast at zero after a long silence. Within a year.
-- `level_shift`: A lasting change of level. Within half a year (twelve steps at least).
+- `level_shift`: A lasting change of level, by a factor of 1.2 or more. Within half a year (twelve steps at least).
 - `outlier`: A one-off value that the model replaced. Within a year and a half, and large enough to move the mean since
     then by 5%.
 - `unseen_driver`: A name that the fit never saw, or a number far outside those that it did. In the horizon.

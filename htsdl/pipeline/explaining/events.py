@@ -16,6 +16,8 @@ from htsdl.pipeline.explaining.wording import number, share, steps
 
 # An outlier matters while it would move the mean of the dates since then by this share.
 _MATERIAL = 0.05
+# A doubtful shift is believed only in part, and is no news unless that part is such a factor.
+_LEAST_SHIFT = 1.2
 
 Found = Iterator[tuple[int, str]]
 
@@ -74,7 +76,9 @@ class Teller:
             yield series, f"{what} The model takes it as ended, and forecasts zero."
 
     def _shifted(self, events: Events) -> Found:
-        for series, date, ratio in self._rows(events, self.panel.length - events.column <= max(self.year // 2, 12)):
+        recent = self.panel.length - events.column <= max(self.year // 2, 12)
+        slight = (events.size > 1 / _LEAST_SHIFT) & (events.size < _LEAST_SHIFT)
+        for series, date, ratio in self._rows(events, recent & ~slight):
             move = f"{'rose' if ratio > 1 else 'fell'} by {share(abs(ratio - 1))}" if 0 <= ratio < np.inf else "changed"
             move = f"rose to {number(ratio)} times what it was" if 3 <= ratio < np.inf else move
             yield series, f"Its level {move} on {date}. The forecast follows the new level."

@@ -61,8 +61,8 @@ def test_examples_list_each_window_once_and_hide_the_held_out_dates():
 
 @both
 def test_learns_a_season_and_a_promotion_known_in_advance(kind):
-    promotion = (noise(12, 97, seed=1) > 0.7).double()
-    truth = weekly(12, 97) + 5 * promotion
+    promotion = (noise(48, 97, seed=1) > 0.7).double()
+    truth = weekly(48, 97) + 5 * promotion
     series = replace(SeriesBatch.of(truth[:, :90], DAYS), covariates=promotion[..., None])
     forecast = kind(**SMALL).fit(series, 7, runtime(200))
     error = truth[:, 90:] - forecast.mean

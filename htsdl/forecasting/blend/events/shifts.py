@@ -92,9 +92,9 @@ def _scan(
                     size = abs(_one_step(sums, lane, around - span, t, around + span, year))
                     best, highest = (t, size) if size > highest else (best, highest)
                 step = _lasting(sums, lane, best, span, unit, year, least, abrupt)
-                # A series that used to sell on few dates now sells more often, not more at a time.
+                # Where a series used to sell on few dates, a step is in how often it sells, and is mostly chance.
                 earlier = slice(max(best - 3 * span, 0), best)
-                if step < 0 or (step > 0 and 2 * _positive(values[i, earlier]) >= _positive(exposure[i, earlier])):
+                if step != 0 and 2 * _positive(values[i, earlier]) >= _positive(exposure[i, earlier]):
                     believed, clearest[lane] = min((clarity - possible) / (certain - possible), 1.0), clarity
                     columns[i], ratios[i] = best, np.exp(believed * step)
 
