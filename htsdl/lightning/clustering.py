@@ -14,6 +14,7 @@ from htsdl.clustering.levelwise import Levelwise
 from htsdl.clustering.protocol import Clusterer
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
+from htsdl.forecasting.protocol import Forecaster
 from htsdl.lightning.data import PanelDataModule, Splits
 from htsdl.lightning.stages import StageModule, assign, pipeline_of, preparing
 from htsdl.pipeline.parts import Description, build
@@ -32,7 +33,12 @@ class ClusteringModule(StageModule):
 
     @classmethod
     def from_data(
-        cls, data: PanelDataModule, clusterer: Clusterer | Description | None = None, seed: int = 0, **options: Any
+        cls,
+        data: PanelDataModule,
+        clusterer: Clusterer | Description | None = None,
+        seed: int = 0,
+        forecaster: Forecaster | Description | None = None,
+        **options: Any,
     ) -> Self:
         """Start from the seeds of `differentiable`, which is the default, or from another clusterer's fit.
 
@@ -40,6 +46,7 @@ class ClusteringModule(StageModule):
             data: The panel and the horizon.
             clusterer: An object, a config's name or a mapping. None is the default.
             seed: Seeds every random choice.
+            forecaster: The one that `to_pipeline` fits, unless it is given another. The module does not train it.
             **options: Keywords of the constructor, such as `schedule`.
         """
         with preparing(data, seed) as runtime:
@@ -52,7 +59,8 @@ class ClusteringModule(StageModule):
         if all(each is None for each in stage.barycenters_):
             raise HtsdlError(f"No level has {stage.min_nodes} nodes with data to cluster. Lower the min_nodes option.")
         options = {"schedule": _options(stage).schedule(stage), "seed": seed} | options
-        return cls._made(data, {"clusterer": stage, "horizon": data.horizon}, **options)
+        later = {} if forecaster is None else {"forecaster": build("forecaster", forecaster)}
+        return cls._made(data, {"clusterer": stage, "horizon": data.horizon, **later}, **options)
 
     def build(self, stages: Mapping[str, Any]) -> Objective:
         return _options(stages["clusterer"]).objective(stages["clusterer"])
@@ -77,9 +85,8 @@ class ClusteringModule(StageModule):
             raise HtsdlError("This module was trained without a horizon. Give one: to_pipeline(panel, horizon=7).")
         clusterer = deepcopy(self.stages["clusterer"])
         self.network.layer.write_to(clusterer, torch.device("cpu"))
-        return pipeline_of(
-            panel, horizon, {"clusterer": clusterer}, {"clusterer": assign}, {"seed": self.seed} | options
-        )
+        given = {"seed": self.seed} | {name: stage for name, stage in self.stages.items() if name == "forecaster"}
+        return pipeline_of(panel, horizon, {"clusterer": clusterer}, {"clusterer": assign}, given | options)
 
 
 def _options(clusterer: Levelwise) -> Differentiable:

@@ -12,6 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from htsdl.data.calendar import show_date
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.temporal import spans_of
@@ -86,6 +87,11 @@ def backtest(
     reconcilers = _reconcilers(compare)
     naive = Pipeline(horizon, "none", BASELINE, "mix", "none", "cpu", seed=pipeline.seed)
     actual = torch.stack([panel.values[:, origin : origin + horizon] for origin in origins]).cpu()
+    if actual.isnan().all():
+        raise HtsdlError(
+            f"The test windows, from {show_date(panel.dates[origins[0]])} on, hold no value to score. Set data.end to "
+            "the last date that has one, or name the columns that run on past it in data.covariates."
+        )
     scored: dict[str, list[_Window]] = {method: [] for method in (OURS, *reconcilers, BASELINE)}
     frames = []
     for origin, happened in track(zip(origins, actual), "Backtest", len(origins)):

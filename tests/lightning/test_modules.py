@@ -180,6 +180,12 @@ def test_a_pipeline_trains_these_modules_and_its_checkpoints_are_theirs(panel, t
     assert not (tmp_path / "ran").exists()
 
 
+def test_a_clustering_module_hands_its_forecaster_on(panel):
+    module = ClusteringModule.from_data(PanelDataModule(panel, 3), forecaster="seasonal_naive")
+    stages = [module.to_pipeline(panel, **other).forecaster for other in ({}, {"forecaster": "ets"})]
+    assert [type(stage).__name__ for stage in stages] == ["Naive", "ETS"]
+
+
 def test_mistakes_are_named(panel):
     module, data = made(ForecastingModule, panel)
     for mistake, message in [

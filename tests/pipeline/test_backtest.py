@@ -63,6 +63,13 @@ def test_reconcilers_are_compared_without_refitting(panel, monkeypatch):
     np.testing.assert_allclose(scores[0]["scaled_crps"], scores[1]["scaled_crps"])
 
 
+def test_windows_without_any_value_are_refused(panel):
+    planned = replace(panel, bottom=panel.bottom.index_fill(1, torch.arange(52, 60), torch.nan))
+    with pytest.raises(HtsdlError, match="from 2024-02-22 on, hold no value.*data.end"):
+        backtest(naive(), planned, windows=2)
+    assert backtest(naive(), planned, windows=3).by_level["mae"].notna().all()
+
+
 def test_windows_fit_the_history():
     assert backtest_origins(100, 10, None, None) == (70, 80, 90)
     assert backtest_origins(56, 28, None, None) == (28,)
