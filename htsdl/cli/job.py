@@ -6,13 +6,13 @@ import hashlib
 import inspect
 import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, fields
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import yaml
 
@@ -36,6 +36,8 @@ if TYPE_CHECKING:
     from htsdl.training.journal import Journal
 
 log = logging.getLogger(__name__)
+
+Result = TypeVar("Result")
 
 FORMATS = ("csv", "parquet", "xlsx")
 _SMALL_BYTES = 2**23
@@ -102,7 +104,7 @@ class Job:
         self._read_ahead()
         from htsdl.runtime.ranks import rank
 
-        self.check(writes=rank() == 0)
+        self._in_step(lambda: self.check(writes=rank() == 0))
         if rank() > 0:
             logging.getLogger("htsdl").setLevel(logging.ERROR)
         with self._journal() as journal, collected(self.warnings):
@@ -112,11 +114,20 @@ class Job:
             self.write(outcome)
         return outcome
 
+    def _in_step(self, function: Callable[[], Result]) -> Result:
+        """A launcher's ranks meet for `function`. Otherwise those on other machines would wait for one that failed."""
+        if not _may_be_launched():
+            return function()
+        from htsdl.runtime.devices import launched
+        from htsdl.runtime.ranks import on_every_rank
+
+        return on_every_rank(function, build("trainer", self.config["trainer"])) if launched() else function()
+
     def _read_ahead(self) -> None:
         """Read a small file before torch is imported, so that a mistake in it is reported at once."""
-        path, alone = self.config["data"]["path"], not {"RANK", "SLURM_PROCID"} & os.environ.keys()
+        path = self.config["data"]["path"]
         plain = self.command in ("forecast", "backtest") or (self.command == "cluster" and not self.config["labels"])
-        if not (alone and plain) or path is None or is_url(path) or os.path.isdir(path := str(path)):
+        if _may_be_launched() or not plain or path is None or is_url(path) or os.path.isdir(path := str(path)):
             return
         if not os.path.exists(path) or os.path.getsize(path) < _SMALL_BYTES:
             self.check()
@@ -151,6 +162,7 @@ class Job:
         """The files take the place of those that were last written into `out` under the same label or command."""
         from htsdl.data.writing.tables import write_table
 
+        release_freed()
         suffix = self.config["format"]
         writers: dict[str, Writer] = {
             f"{name}.{suffix}": partial(write_table, table, spelled=name == "forecast")
@@ -199,7 +211,7 @@ class Job:
             options.setdefault("holidays", example.HOLIDAYS)
             if "per" not in options:
                 options.setdefault("structure", example.STRUCTURE)
-        panel = read(path, **options)
+        panel = self._in_step(partial(read, path, **options))
         release_freed()
         return panel
 
@@ -242,6 +254,11 @@ class Job:
         if self.command == "experiment":
             return key in ("study", "data", "seed", "trainer", "logger", "out", "format", "workdir")
         return key in COMMANDS[self.command].keys
+
+
+def _may_be_launched() -> bool:
+    """Told without importing torch."""
+    return bool({"RANK", "SLURM_PROCID"} & os.environ.keys())
 
 
 def _default_workdir(out: str) -> Path:

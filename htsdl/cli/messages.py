@@ -51,7 +51,16 @@ def _messages(prefix: str) -> Iterator[None]:
             level = f"{record.levelname.capitalize()}: " if record.levelno >= logging.WARNING else ""
             return prefix + level + super().format(record)
 
-    logger, handler = logging.getLogger("htsdl"), logging.StreamHandler()
+    def is_news(record: logging.LogRecord) -> bool:
+        """A table and the report may both come upon one thing to warn of."""
+        if record.levelno != logging.WARNING:
+            return True
+        new = (message := record.getMessage()) not in warned
+        warned.add(message)
+        return new
+
+    logger, handler, warned = logging.getLogger("htsdl"), logging.StreamHandler(), set[str]()
+    handler.addFilter(is_news)
     handler.setFormatter(Formatter())
     level, propagate = logger.level, logger.propagate
     logger.addHandler(handler)

@@ -14,6 +14,7 @@ from htsdl.pipeline.parts import config_name
 from htsdl.report.findings import Findings
 from htsdl.report.html.page import page
 from htsdl.report.plot import record_plots
+from htsdl.runtime.memory import release_freed
 from htsdl.runtime.ranks import rank
 from htsdl.training.journal import open_journal
 
@@ -30,6 +31,7 @@ def report(job: Job, find: Callable[[], Findings]) -> dict[str, Writer]:
         logs = "logger" in COMMANDS[job.command].keys
         if not (logs or job.config["report"]):
             return {}
+        release_freed()
         findings = find()
         if logs:
             with open_journal(job.runtime()) as journal:

@@ -21,7 +21,7 @@ from htsdl.hierarchy.hierarchy import Hierarchy
 
 __all__ = ["Covariate", "Panel"]
 
-_CHUNK_CELLS = 2**21
+_CHUNK_CELLS = 2**19
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -115,14 +116,16 @@ class Widths:
 
         def sized(forecast: Tensor) -> Tensor:
             ratio = forecast.abs().add_(noise).div_(usual).clamp_(1 / self.size_range, self.size_range)
-            return ratio.pow_(self.size_power).mul_(growth)
+            return ratio.log_().mul_(self.size_power).exp_().mul_(growth)
 
         first = average(deviation) / average(sized(mean)).clamp(min=1e-300)
         unit, past_unit = first * sized(mean), sized(record.forecast).mul_(first)
-        if record.base.deviation is None:
+        if record.base.deviation is None or self.given_share == 0:
             return unit, past_unit
         share, given = self.given_share, record.base.deviation.detach()
-        return unit ** (1 - share) * deviation**share, past_unit.pow_(1 - share).mul_(given**share)
+        # Two logarithms and an exponential take a third of the time of two powers.
+        past_unit = past_unit.log_().mul_(1 - share).add_(given.log(), alpha=share).exp_()
+        return unit ** (1 - share) * deviation**share, past_unit
 
     def _level_factors(self, totals: Tensor, counts: Tensor, evidence: Tensor) -> Tensor:
         """`[level, step]`: mean absolute errors as a power of the step, drawn toward those of all levels."""
@@ -143,4 +146,9 @@ def _by_level(values: Tensor, level: Tensor) -> Tensor:
 
 def _medians(values: Tensor, level: Tensor) -> Tensor:
     """`[level]`, of `values` `[origin, node, step]`; zero where all are NaN."""
-    return torch.stack([values[:, level == each].nanmedian() for each in range(int(level.max()) + 1)]).nan_to_num(0.0)
+    numbers, levels, medians = values.numpy(force=True), level.numpy(force=True), []
+    for each in range(levels.max() + 1):
+        own = numbers.compress(levels == each, 1)
+        middle = (len(known := own[~np.isnan(own)]) - 1) // 2
+        medians.append(np.partition(known, middle)[middle] if len(known) else 0.0)
+    return values.new_tensor(medians)

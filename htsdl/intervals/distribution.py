@@ -117,7 +117,8 @@ class Distribution:
         else:
             rows = slice(None, None, 1 + found.errors.numel() // self.model.shapes.most)
             errors, noisiness = found.errors[:, rows], found.past_scale[:, rows] / self._record.forecast[:, rows].abs()
-            known, ratios = (each[errors.isfinite()].cpu().numpy() for each in (errors, noisiness))
+            seen = np.isfinite(errors.cpu().numpy())
+            known, ratios = (each.cpu().numpy()[seen] for each in (errors, noisiness))
             scale, deviation, shape = found.scale, found.deviation, self.model.shapes.fit(known, ratios, self._floored)
         if self.base.closed is not None:
             scale, deviation = (each.masked_fill(self.base.closed, 0.0) for each in (scale, deviation))

@@ -177,9 +177,11 @@ def _abort() -> None:
 def _group(store: dist.Store, own: int, size: int, trainer: Trainer) -> Iterator[None]:
     """If any rank fails, each raises the first one's error, and none waits for another."""
     hook = sys.excepthook
-    dist.init_process_group(
-        "nccl" if trainer.device().type == "cuda" else "gloo", store=store, rank=own, world_size=size
-    )
+    backend = "nccl" if trainer.device().type == "cuda" else "gloo"
+    try:
+        dist.init_process_group(backend, store=store, rank=own, world_size=size)
+    except dist.DistNetworkError as error:
+        raise HtsdlError("The job's first machine has ended or cannot be reached. See its own messages.") from error
     try:
         yield
         dist.barrier()

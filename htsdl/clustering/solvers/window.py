@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -76,7 +77,9 @@ def _scale(values: Tensor, scaling: str, clipping: Clipping) -> Tensor:
 def _clip_spikes(values: Tensor, clipping: Clipping) -> Tensor:
     """A row whose central range is nil is left alone."""
     last = ((~values.isnan()).sum(1, keepdim=True) - 1).clamp(min=0)
-    ordered = values.sort(1).values
+    # NumPy sorts with the vector unit.
+    plain = values.is_cpu and not values.requires_grad
+    ordered = torch.from_numpy(np.sort(values.numpy())) if plain else values.sort(1).values
     low, high = ordered.gather(1, last // clipping.tail), ordered.gather(1, last - last // clipping.tail)
     reach = torch.where(high - low > 1e-9 * high.abs(), clipping.reach * (high - low), torch.inf)
     return values.clamp(low - reach, high + reach)

@@ -13,7 +13,7 @@ from htsdl.pipeline.explaining.explanation import BASELINE, RECONCILIATION, Expl
 from htsdl.pipeline.explaining.wording import number, steps
 
 _FACTOR, _DEVIATIONS = 1.5, 2.0
-_CHUNK_CELLS = 2**21
+_CHUNK_CELLS = 2**19
 _CAUSES = {
     BASELINE: "It carries on the level and trend that the model found.",
     RECONCILIATION: "It was moved there to add up with other nodes, or by an override.",

@@ -25,8 +25,11 @@ def test_two_ranks_write_the_same_tables_and_a_failure_leaves_them_whole(ledgers
     settings = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
     done = subprocess.run(torchrun, cwd=tmp_path / "two", env=settings, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr
-    assert [(tmp_path / f"two/status{own}").read_text() for own in range(2)] == ["1", "1"]
-    assert done.stderr.count("Error: Only rank one saw this.") == 2 and "Traceback" not in done.stderr
+    assert [(tmp_path / f"two/status{own}").read_text() for own in range(2)] == ["1111", "111"]
+    errors = [line for line in done.stderr.splitlines() if line.startswith("Error: ")]
+    causes = "Cannot write into", "absent.csv", "Only rank one saw this.", "was killed"
+    assert [sum(cause in line for line in errors) for cause in causes] == [2, 2, 2, 1], done.stderr
+    assert "Traceback" not in done.stderr
 
     monkeypatch.chdir(tmp_path / "one")
     script = runpy.run_path(str(SCRIPT))

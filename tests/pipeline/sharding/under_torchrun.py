@@ -1,4 +1,4 @@
-"""Several jobs in one launch, since starting the ranks costs more than any of them. The last one fails on rank one."""
+"""Several jobs in one launch, since starting the ranks costs more than any of them. The last ones fail on one rank."""
 
 import os
 import sys
@@ -46,6 +46,15 @@ if __name__ == "__main__":
         hidden = ["data.path=absent.csv"] if own and out != "whole" else []
         if status := main([*words, *hidden, f"out={out}"]):
             sys.exit(status)
-    if own:
-        Stages.base = refuse
-    Path(f"status{own}").write_text(str(main([*JOBS["shards"], "quantiles=[0.3]", "out=shards"])))
+
+    def fail(*words):
+        with Path(f"status{own}").open("a") as file:
+            file.write(str(main([*words, "quantiles=[0.3]"])))
+
+    fail(*JOBS["whole"], "out=ledgers.csv/inside")
+    fail(*JOBS["whole"], *["data.path=absent.csv"] * own, "out=whole")
+    # The last is as silent as a kill, but its status keeps torchrun from ending the other rank, as on another machine.
+    for fault in (refuse, lambda *_: os._exit(0)):
+        if own:
+            Stages.base = fault
+        fail(*JOBS["shards"], "out=shards")
