@@ -1,9 +1,11 @@
-"""The networks against GluonTS's DeepAR, and against the published scaled CRPS.
+"""The networks against the default, GluonTS's DeepAR and the published scaled CRPS.
 
+    python scripts/bench_networks.py best --data FOLDER [--sets wiki2 labour]
     python scripts/bench_networks.py peer --data FOLDER
     python scripts/bench_networks.py crps --data FOLDER [--sets wiki2 labour] [--models deepar] [--cache scores.json]
 
-FOLDER holds catalog.json and a Parquet file for each data set. Scaled CRPS is twice the mean pinball loss over 99
+FOLDER, and the windows and scores of `best`, are as in bench_forecasts.py.
+Scaled CRPS is twice the mean pinball loss over 99
 quantiles, summed over all nodes and divided by the summed actual values, on the last window. Times are CPU time.
 """
 
@@ -15,6 +17,7 @@ import time
 import warnings
 from pathlib import Path
 
+import bench_forecasts
 import numpy as np
 import pandas as pd
 import torch
@@ -27,9 +30,10 @@ from htsdl.metrics.distribution import crps
 from htsdl.runtime.settings import Runtime, Trainer
 
 QUANTILES = [k / 100 for k in range(1, 100)]
-SETS = ("tourism_small", "tourism_large", "labour", "traffic", "wiki2")
+SETS = ("tourism_small", "tourism_large", "labour", "wiki2")
 MODELS = {
     "default": {},
+    "best": {"preset": "best"},
     "deepar": {"forecaster": "deepar"},
     "lstnet": {"forecaster": "lstnet"},
     "end_to_end": {"forecaster": "deepar", "end_to_end": "crps"},
@@ -52,24 +56,49 @@ def score(actual, quantiles):
 
 def against_published(options):
     cache = json.loads(options.cache.read_text()) if options.cache and options.cache.exists() else {}
-    rows = []
-    for name in options.sets:
+    rows, published = {}, {}
+    for name in options.sets or SETS:
         history, actual, entry = load(options.data, name)
-        rows.append({"data": name, "published": entry["best_published_scrps"]})
-        for model in options.models:
+        published[name] = entry["best_published_scrps"]
+        for model in dict.fromkeys(["default", *options.models]):
             key = f"{name} {model} steps={options.steps} seed={options.seed}"
             if key not in cache:
-                start, trainer = time.process_time(), Trainer("cpu", max_steps=options.steps)
-                pipeline = htsdl.Pipeline(entry["horizon"], trainer=trainer, seed=options.seed, **MODELS[model])
-                quantiles = pipeline.fit(history).predict().quantiles(QUANTILES)
-                cache[key] = {"scaled_crps": score(actual, quantiles), "seconds": round(time.process_time() - start)}
+                forecast, seconds = fitted(history, entry["horizon"], model, options)
+                error = float(bench_forecasts.scores(history, actual, forecast.mean)[0])
+                cache[key] = {"crps": score(actual, forecast.quantiles(QUANTILES)), "rmsse": error, "seconds": seconds}
                 print(key, cache[key], flush=True)
                 if options.cache:
                     options.cache.write_text(json.dumps(cache, indent=1))
-            rows[-1][model] = cache[key]["scaled_crps"]
-    table = pd.DataFrame(rows).set_index("data")
-    ratios = table[list(options.models)].div(table["published"], axis=0)
-    print(table.round(4), "\nRatio to the published figure", ratios.round(2), sep="\n")
+            rows[name, model] = cache[key]
+    table = pd.DataFrame(rows).T.unstack()
+    show("Scaled CRPS over the published", table["crps"].div(pd.Series(published), axis=0))
+    for measure in ("crps", "rmsse"):
+        show(f"{measure.upper()} over the default's", table[measure].div(table[measure]["default"], axis=0))
+
+
+def against_default(options):
+    catalog, rows = json.loads((options.data / "catalog.json").read_text()), {}
+    for name in options.sets or [name for name, entry in catalog.items() if "peer" in entry]:
+        panel, horizon = bench_forecasts.load(options.data, name, catalog[name]), catalog[name]["horizon"]
+        errors = np.zeros((2, 2))
+        for history, actual in bench_forecasts.windows(panel, horizon):
+            for total, model in zip(errors, ("default", "best")):
+                forecast, seconds = fitted(history, horizon, model, options)
+                total += bench_forecasts.scores(history, actual, forecast.mean)
+        rows[name] = dict(zip(("RMSSE", "WAPE"), errors[1] / errors[0]), seconds=seconds)
+    show("preset=best over the default", pd.DataFrame(rows).T)
+
+
+def fitted(history, horizon, model, options):
+    """The forecast, and the seconds that it took."""
+    start, trainer = time.process_time(), Trainer("cpu", max_steps=options.steps)
+    pipeline = htsdl.Pipeline(horizon, trainer=trainer, seed=options.seed, **MODELS[model])
+    return pipeline.fit(history).predict(), time.process_time() - start
+
+
+def show(title, table):
+    table.loc["geometric mean"] = np.exp(np.log(table).mean())
+    print(title, table.round(3).to_string(), "", sep="\n")
 
 
 def against_gluonts(options):
@@ -111,16 +140,16 @@ def against_gluonts(options):
 
 def main(words=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("what", choices=["peer", "crps"])
+    parser.add_argument("what", choices=["best", "peer", "crps"])
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--steps", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--seeds", type=int, default=1, help="runs of the peer comparison")
-    parser.add_argument("--sets", nargs="+", choices=SETS, default=SETS)
-    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS)[:4])
+    parser.add_argument("--sets", nargs="+", help="names in the catalog")
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS)[:5])
     parser.add_argument("--cache", type=Path, help="a JSON file of finished runs, which are not run again")
     options = parser.parse_args(words)
-    (against_gluonts if options.what == "peer" else against_published)(options)
+    {"best": against_default, "peer": against_gluonts, "crps": against_published}[options.what](options)
 
 
 if __name__ == "__main__":

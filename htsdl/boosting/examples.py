@@ -26,7 +26,6 @@ class Cells(NamedTuple):
     level: Tensor
     origin: Tensor
     column: Tensor
-    window: Tensor
 
     @classmethod
     def join(cls, parts: list[Cells]) -> Cells:
@@ -40,16 +39,18 @@ class Sampling:
 
     They share `fits` fits of the default and about `rows` rows. Large panels get fewer of both, down to `fewest`, so
     that the fits read about `history_cells` values and forecast `forecast_cells`. A level is drawn by its number of
-    nodes to the `size_power`, since a few nodes' errors are soon learned by heart.
+    nodes to the `size_power`, since a few nodes' errors are soon learned by heart. The earliest date weighs
+    `exp(-recency)` of the latest. Nothing is learned from under `fewest` origins, or held-out dates.
     """
 
-    origins: int = 128
+    origins: int = 96
     horizons: int = 48
     years: float = 3.0
     unused: float = 0.25
-    fits: int = 16
-    rows: int = 200_000
-    size_power: float = 0.25
+    fits: int = 8
+    rows: int = 150_000
+    size_power: float = 0.4
+    recency: float = 1.0
     fewest: int = 4
     history_cells: int = 2**24
     forecast_cells: int = 2**22
@@ -102,7 +103,10 @@ class Errors:
         actual = PastForecasts((self.origin,), mean[None]).actuals(values)[0]
         self.error = ((actual - mean) / self.deviation).clamp(-_LARGEST_ERROR, _LARGEST_ERROR)
         usual = self.deviation.square().nanmean(1, keepdim=True).sqrt()
-        self.weight = (self.deviation / usual).square() * (usual / reader.naive_error).nan_to_num(1.0).clamp(0.1, 3)
+        size = (usual / reader.naive_error).nan_to_num(1.0).clamp(0.1, 3)
+        # The root in RMSSE makes a window that went badly count for less than its squares would.
+        missed = self.error.square().nanmean(1, keepdim=True).sqrt().clamp(min=1)
+        self.weight = (self.deviation / usual).square() * size / missed
 
     def cells(self, quota: int, generator: torch.Generator) -> Cells:
         """About `quota` rows, shared evenly between the levels."""
@@ -110,8 +114,7 @@ class Errors:
         node, step, stands_for = _drawn(self.error.isfinite(), series, quota, generator)
         about = series.level[node], torch.full_like(node, self.origin), self.origin + step
         weight = (self.weight[node, step] * stands_for).float()
-        window = self.error.square().nanmean(1).sqrt().clamp(min=1)[node].float()
-        return Cells(self.inputs(node, step), self.error[node, step].float(), weight, *about, window)
+        return Cells(self.inputs(node, step), self.error[node, step].float(), weight, *about)
 
     def trial(self, quota: int, generator: torch.Generator) -> Trial:
         """As many of the steps as `quota` cells allow."""

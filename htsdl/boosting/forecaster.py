@@ -12,15 +12,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from htsdl.boosting.coherence import Coherence
-from htsdl.boosting.correction import Correction, earned, votes_at
+from htsdl.boosting.correction import Correction, Gates, votes_at
 from htsdl.boosting.examples import Cells, Draws, Errors, Sampling, TrackRecord, Trial
 from htsdl.boosting.features import Features, Reader
-from htsdl.boosting.network import Corrector, Shape
+from htsdl.boosting.network import Corrector, Rows, Shape
 from htsdl.boosting.replay import Replay
 from htsdl.errors import HtsdlError
 from htsdl.forecasting.blend.clock import clock_of
 from htsdl.forecasting.blend.forecaster import Blend, _blank_fit, _moment, _Pass, _restored
-from htsdl.forecasting.gate import Gate, period_for
 from htsdl.forecasting.protocol import BaseForecast, SeriesBatch
 from htsdl.options import check_count, check_number
 from htsdl.progress import track
@@ -36,7 +35,8 @@ from htsdl.training.weights import weights_of
 
 log = logging.getLogger(__name__)
 
-_VALIDATION_ROWS = 2**13
+_VALIDATION_ROWS = 2**12
+_FEW_HORIZONS = 5
 
 
 @dataclass
@@ -45,22 +45,24 @@ class Boosted(Blend):
 
     The latest `held_out` of those origins' dates judge them. Each of the `members` stops learning at a cut, that share
     of the way back through these dates, and a forecast averages those that have not seen its origin. Each level then
-    gets the share of the correction that the `gate` grants it.
+    gets the share of the correction that the `gates` grant it.
 
-    Training takes up to `steps` steps for each device, of `batch_size` rows over all of them.
+    Training takes up to `steps` steps for each device, of `batch_size` rows over all of them. `penalty` shrinks the
+    careful correction; it is doubled where the errors span five horizons, and grows further with fewer.
     """
 
-    steps: int = 300
+    steps: int = 600
     batch_size: int = 256
     hidden_size: int = 32
-    learning_rate: float = 3e-3
+    learning_rate: float = 5e-3
     weight_decay: float = 1.0
+    penalty: float = 0.5
     patience: int = 4
     held_out: float = 0.4
-    members: tuple[float, ...] = field(default=(1.0, 0.67, 0.33, 0.1, 0.0, 0.0), repr=False)
+    members: tuple[float, ...] = field(default=(1.0, 0.6, 0.3, 0.1, 0.0), repr=False)
     features: Features = field(default_factory=Features, repr=False)
     sampling: Sampling = field(default_factory=Sampling, repr=False)
-    gate: Gate = field(default_factory=Gate, repr=False)
+    gates: Gates = field(default_factory=Gates, repr=False)
     reconciler: RobustMinT = field(default_factory=RobustMinT, repr=False)
     correction_: Correction | None = field(default=None, init=False, repr=False)
 
@@ -68,7 +70,8 @@ class Boosted(Blend):
         for name in ("steps", "batch_size", "hidden_size", "patience"):
             check_count(f"forecaster.{name}", getattr(self, name), 1)
         check_number("forecaster.learning_rate", self.learning_rate, 0)
-        check_number("forecaster.weight_decay", self.weight_decay, 0, inclusive=True)
+        for name in ("weight_decay", "penalty"):
+            check_number(f"forecaster.{name}", getattr(self, name), 0, inclusive=True)
         if not 0 < self.held_out < 1:
             raise HtsdlError(f"forecaster.held_out must lie between 0 and 1, not {self.held_out!r}.")
 
@@ -88,6 +91,8 @@ class Boosted(Blend):
             return None
         length, every = series.values.shape[1], [origin for fold in folds for origin in fold]
         cuts = length - (torch.tensor(self.members) * self.held_out * (length - every[0])).round().long()
+        if length - cuts.min() < self.sampling.fewest:
+            return None
         judged = [origin for origin in every if origin >= cuts.min()]
         vocabulary, allowed, rows = self.features.occasions.vocabulary(series), seconds_left(), self.sampling.rows
 
@@ -100,7 +105,7 @@ class Boosted(Blend):
             return [
                 (
                     each.cells(rows // len(every), draw),
-                    each.trial(rows // len(judged), draw) if each.origin in judged else None,
+                    each.trial(rows // (2 * len(judged)), draw) if each.origin in judged else None,
                 )
                 for each in map(partial(Errors, reader), range(len(origins)))
                 if each.error.isfinite().any()
@@ -122,18 +127,21 @@ class Boosted(Blend):
             return None
         widths = cells.inputs.signals.shape[1], cells.inputs.context.shape[1], len(vocabulary)
         shape = Shape(*widths, len(cuts), self.hidden_size)
+        age = series.values.shape[1] - cells.column
         with seeded(runtime.seed):
-            network = Corrector(shape)
+            network = Corrector(shape, self.penalty * (1 + _FEW_HORIZONS * horizon / int(age.max())))
         weight = cells.weight * series.level.bincount()[cells.level] ** self.sampling.size_power
+        weight = weight * (-self.sampling.recency * age / age.max()).exp()
+        network.solve(Rows(cells.inputs, cells.error, learns.float()), weight)
         examples = Draws(cells, weight, learns.float(), 4 * len(weight))
         validation = Draws(cells, weight * judges.any(1), judges, _VALIDATION_ROWS)
         devices = world_size() if in_group() else runtime.trainer.processes()
         options = self.batch_size, self.learning_rate, self.weight_decay, self.steps * devices
-        schedule = Schedule(*options, validate_every=100, patience=self.patience, average=0.99, time_share=0.8)
+        schedule = Schedule(*options, validate_every=200, patience=self.patience, average=0.99, time_share=0.8)
         train(network, examples, validation, runtime, schedule, "boosted")
-        weights, period = weights_of(network), period_for(horizon, int(cuts.max() - cuts.min()))
-        shares = once(partial(earned, network.to(accelerator_for(cuts)), trials, cuts, series.level, period, self.gate))
-        log.info("The network's share by level: %s", ", ".join(f"{share:.0%}" for share in shares[0].tolist()))
+        weights, network = weights_of(network), network.to(accelerator_for(cuts))
+        shares = once(partial(self.gates.earned, network, trials, cuts, series.level, horizon))
+        log.info("The networks' share by level: %s", ", ".join(f"{share:.0%}" for share in shares[:2].sum(0).tolist()))
         return Correction(shape, weights, vocabulary, torch.tensor([_moment(series, int(cut)) for cut in cuts]), shares)
 
     def _revised(

@@ -15,18 +15,27 @@ class Gate:
     Errors of one period move together, so the standard error is that of a ratio of sums over periods, and a single
     period earns nothing. The average of all levels makes up `pooled` of each level's evidence.
     Errors count up to `cap` deviations.
+
+    With a `leeway`, the share is first drawn toward the `expected` one, as by a normal prior of that deviation.
     """
 
     doubt: float = 1.0
     pooled: float = 0.5
     cap: float = 12.0
+    expected: float = 0.0
+    leeway: float | None = None
 
-    def shares(self, explained: Tensor, energy: Tensor) -> Tensor:
-        """`[level]`, from sums `[period, level]` of error times proposed move, and of the squared move."""
+    def shares(self, explained: Tensor, energy: Tensor, alike: float = 1.0) -> Tensor:
+        """`[level]`, from sums `[period, level]` of error times proposed move, and of the squared move.
+
+        So many periods as are `alike` count as one.
+        """
         explained, energy = (each.lerp(each.mean(1, keepdim=True), self.pooled) for each in (explained, energy))
         total, periods = energy.sum(0).clamp(min=1e-300), (energy > 0).sum(0)
         share = explained.sum(0) / total
-        error = (explained - share * energy).norm(dim=0) / total * (periods / (periods - 1).clamp(min=1)).sqrt()
+        error = (explained - share * energy).norm(dim=0) / total * (alike * periods / (periods - 1).clamp(min=1)).sqrt()
+        if self.leeway is not None:
+            share = share + (self.expected - share) * error.square() / (error.square() + self.leeway**2)
         return (share - self.doubt * error).clamp(0, 1) * (periods > 1)
 
     def past_shares(self, own: BaseForecast, origins: list[int], gaps: Tensor, series: SeriesBatch) -> Tensor:

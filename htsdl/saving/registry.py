@@ -95,6 +95,7 @@ CLASSES = {
     "corrector_signals": "htsdl.boosting.signals.Signals",
     "corrector_occasions": "htsdl.boosting.occasions.Occasions",
     "corrector_sampling": "htsdl.boosting.examples.Sampling",
+    "corrector_gates": "htsdl.boosting.correction.Gates",
     "gate": "htsdl.forecasting.gate.Gate",
     # reconciliation
     "penalty_search": "htsdl.reconciliation.fused.sparse_fused.PenaltySearch",

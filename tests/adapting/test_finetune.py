@@ -67,5 +67,13 @@ def test_a_share_is_the_regression_slope_less_its_robust_standard_error(seed, pe
     assert np.isclose(float(share), np.clip(fitted - Gate.doubt * sandwich, 0, 1))
 
 
+def test_weak_evidence_is_drawn_toward_the_expected_share():
+    """Slopes of 0.6 and 1.2 have a mean of 0.9, with a standard error of 0.3."""
+    evidence = torch.tensor([[0.6], [1.2]]).double(), torch.ones(2, 1).double()
+    gate = Gate(doubt=0.0, expected=0.5, leeway=0.3)
+    assert np.isclose(float(gate.shares(*evidence)), 0.7)
+    assert np.isclose(float(gate.shares(*evidence, alike=3)), 0.6)
+
+
 def test_one_period_earns_nothing():
     assert not Gate().shares(torch.ones(1, 2).double(), torch.ones(1, 2).double()).any()

@@ -9,7 +9,9 @@ import htsdl
 from htsdl.adapting.cluster_means import cluster_means
 from htsdl.boosting.correction import votes_at
 from htsdl.boosting.examples import Sampling
+from htsdl.boosting.features import Inputs
 from htsdl.boosting.forecaster import Boosted
+from htsdl.boosting.network import Corrector, Rows, Shape
 from htsdl.cli.config import compose, hydra_session
 from htsdl.cli.overrides import translate
 from htsdl.errors import HtsdlError
@@ -89,6 +91,37 @@ def test_a_network_that_has_learned_the_wrong_thing_gets_no_share(monkeypatch):
     monkeypatch.setattr(Boosted, "record", reversed_later)
     default = htsdl.Pipeline(HORIZON).fit(sales().until(LENGTH)).predict()
     assert torch.equal(fitted(sales()).predict().base.mean, default.base.mean)
+
+
+def test_it_costs_next_to_nothing_where_there_is_only_noise():
+    panel = sales(together=0.0)
+    default = htsdl.Pipeline(HORIZON).fit(panel.until(LENGTH))
+    assert error(fitted(panel).predict(), panel) < 1.02 * error(default.predict(), panel)
+
+
+def test_the_bold_move_needs_four_horizons_of_evidence(model):
+    assert model.forecaster.correction_.shares[1, -1] > 0.5
+    forecaster = Boosted(steps=100, hidden_size=16, learning_rate=0.01, sampling=SMALL)
+    careful, bold, _ = htsdl.Pipeline(28, forecaster=forecaster).fit(sales().until(240)).forecaster.correction_.shares
+    assert careful[-1] > 0.5 and not bold.any()
+
+
+def test_each_linear_rule_is_a_weighted_ridge_regression_on_its_own_rows():
+    rng = np.random.default_rng(0)
+    signals, weight = rng.normal(size=(500, 3)) * [1, 0.5, 0.1], rng.random(500)
+    errors, votes = (
+        (signals @ [0.5, -0.5, 1] + rng.normal(0, 0.2, 500)).clip(-3, 3),
+        np.arange(500)[:, None] < [99, 500],
+    )
+    given, error, vote, weights = (torch.tensor(each).float() for each in (signals, errors, votes, weight))
+    network = Corrector(Shape(3, 0, 0, 2, 4), penalty=0.3)
+    network.solve(Rows(Inputs(given, given[:, :0], given[:, :0].int()), error, vote), weights)
+    for rule, own in zip(network.linear.T, votes.T):
+        root = np.sqrt(weight[own] / weight[own].sum())
+        design = signals[own] * root[:, None]
+        squares = (design**2).sum(0)
+        design = np.vstack([design, np.diag(np.sqrt(0.3 * (squares / squares.mean() + 0.02)))])
+        np.testing.assert_allclose(rule, np.linalg.lstsq(design, np.pad(errors[own] * root, (0, 3)))[0], rtol=1e-3)
 
 
 def test_no_input_or_judging_member_sees_a_date_after_its_origin():
