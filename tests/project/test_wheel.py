@@ -5,6 +5,10 @@ import sys
 import zipfile
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+import pytest
+
 ROOT = Path(__file__).parents[2]
 
 RUN = """
@@ -14,10 +18,8 @@ import htsdl, htsdl.conf
 assert htsdl.__file__.startswith(sys.argv[1]) and htsdl.conf.__file__.startswith(sys.argv[1])
 assert distribution("htsdl").version == htsdl.__version__
 main = distribution("htsdl").entry_points["htsdl"].load()
-# Stages without kernels, which would have to be compiled afresh here.
-quick = ["clusterer=none", "forecaster=seasonal_naive", "adapter=mix", "reconciler=bottom_up"]
-assert main([*quick, "out=example"]) == 0
-assert main(["forecast", *quick, "data.path=sales.csv", "data.holidays=DE-BY", "horizon=2", "out=mine"]) == 0
+assert main(["data.structure=origin", "data.duplicates=sum", "out=example"]) == 0
+assert main(["forecast", "data.path=sales.csv", "data.holidays=DE-BY", "horizon=7", "format=xlsx", "out=mine"]) == 0
 """
 
 
@@ -35,11 +37,23 @@ def test_the_wheel_holds_everything_and_runs_outside_the_checkout(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         assert {name for name in wheel.namelist() if ".dist-info/" not in name} == expected >= {"htsdl/py.typed"}
         wheel.extractall(installed)
+    # The checkout's compiled kernels spare a minute. Numba takes them for sources of the same size and time.
+    for index in ROOT.glob("htsdl/**/__pycache__/*.nb[ic]"):
+        module = index.parents[1] / f"{index.name.partition('.')[0]}.py"
+        if module.exists():
+            (copy := installed / index.relative_to(ROOT)).parent.mkdir(exist_ok=True)
+            shutil.copy(index, copy)
+            shutil.copystat(module, installed / module.relative_to(ROOT))
 
     empty.mkdir()
-    rows = [f"{store},2024-01-{day:02},{day % 7 + 1}" for store in "ab" for day in range(1, 29)]
-    (empty / "sales.csv").write_text("\n".join(["store,date,units", *rows]))
+    # Bavaria keeps 6 January, on which these stores sell three times as much.
+    days = pd.date_range("2021-01-01", "2024-01-02")
+    rows = pd.MultiIndex.from_product([["a", "b"], days]).to_frame(index=False, name=["store", "date"])
+    rows["units"] = np.random.default_rng(0).poisson(np.where(rows.date.dt.dayofyear == 6, 600, 200))
+    rows.to_csv(empty / "sales.csv", index=False)
     environment = {**os.environ, "PYTHONPATH": str(installed)}
     subprocess.run([sys.executable, "-c", RUN, installed], cwd=empty, env=environment, check=True)
     assert (empty / "example/forecast.csv").exists()
-    assert len((empty / "mine/forecast.csv").read_text().splitlines()) == 1 + 3 * 2
+    assert (empty / "example/report.html").exists()
+    effects = pd.read_excel(empty / "mine/forecast.xlsx", "effects").query("unique_id == 'total'")
+    assert effects.set_index("value")["effect"]["Epiphany"] == pytest.approx(2, abs=0.3)
