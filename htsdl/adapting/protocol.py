@@ -27,6 +27,8 @@ class Adapter(Protocol):
 
     def adapt(self, means: ClusterMeans, forecast: BaseForecast) -> BaseForecast:
         """Carry the forecast of `means.series` to every node, without learning. Unclustered nodes keep theirs.
-        means: The clusters' `series`, the `nodes`, and the memberships and scales that link them.
-        forecast: The forecaster's result for `means.series`.
+
+        Args:
+            means: The clusters' `series`, the `nodes`, and the memberships and scales that link them.
+            forecast: The forecaster's result for `means.series`.
         """

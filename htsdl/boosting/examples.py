@@ -131,7 +131,7 @@ class Errors:
 def _drawn(known: Tensor, series: SeriesBatch, quota: int, generator: torch.Generator) -> tuple[Tensor, ...]:
     """Nodes and steps among the `known`, and the share of its level's cells that each stands for."""
     levels = [(known & (series.level == level)[:, None]).nonzero() for level in series.level.unique()]
-    cells, shares = [], []
+    cells, shares = list[Tensor](), []
     for done, each in enumerate(sorted(levels, key=len)):
         count = max((quota - sum(map(len, cells))) // (len(levels) - done), 1)
         cells.append(each[torch.randperm(len(each), generator=generator)[:count]])

@@ -97,7 +97,7 @@ class Reader:
 
     def _cluster_means(self, signals: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
         """The mean of `signals` `[node, step, signal]` over a node's cluster, or its level where it has none."""
-        series, means = self.replay.series, []
+        series, means = self.replay.series, list[Tensor]()
         label = torch.zeros_like(series.level)
         for level in series.level.unique().tolist():
             rows = (series.level == level).nonzero()[:, 0]

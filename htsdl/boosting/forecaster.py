@@ -86,7 +86,9 @@ class Boosted(Blend):
 
         They may take half of the time that is left, and the earliest go without.
         """
-        folds = self.sampling.folds(*series.values.shape, horizon, clock_of(series.calendar, 1).year)
+        folds = self.sampling.folds(
+            len(series.values), series.values.shape[1], horizon, clock_of(series.calendar, 1).year
+        )
         if not folds:
             return None
         length, every = series.values.shape[1], [origin for fold in folds for origin in fold]

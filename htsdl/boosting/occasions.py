@@ -95,9 +95,9 @@ class Occasions:
             found.append(code(_named("day", range(7)))[clock.local.dayofweek.to_numpy(np.int64)][None])
             found.append(code(_named("time", range(clock.steps(1))))[clock.time_of_day][None])
         if (holidays := history.holidays) is not None:
-            name, distance = self._nearest_holiday(replay)
+            nearest, distance = self._nearest_holiday(replay)
             table = code([*_holiday_names(holidays.days["name"].unique()), ""])
-            place = np.where((name >= 0) & (abs(distance) <= 1), 3 * name + distance + 1, -1)
+            place = np.where((nearest >= 0) & (abs(distance) <= 1), 3 * nearest + distance + 1, -1)
             found.append(_for_nodes(replay, table[place][holidays.region]))
         for name, text in history.covariates.items():
             if text.labels:

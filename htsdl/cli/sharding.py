@@ -82,7 +82,7 @@ def make(job: Job, pipeline: Pipeline, panel: Panel | None, pins: object, learn:
             forecast = Forecast(whole.hierarchy, dates, *joined, panel=whole)
             return Made(forecast, forecast, accuracies[0] and PastAccuracy.joined(split, accuracies).scores())
     if learn:
-        together(partial(pipeline.fit, panel))
+        together(partial(pipeline.fit, whole))
     given = None if learn else panel
     forecast = pipeline.predict(given, pins, job.config["smooth"])
     return Made(forecast, forecast if pins is None else pipeline.predict(given))

@@ -21,7 +21,7 @@ from htsdl.softdtw.blocks import Block, pairwise_blocks
 class SoftLevel(NamedTuple):
     """One level's result, in float64.
 
-    Args:
+    Attributes:
         memberships: `[node, cluster]`, for mixing forecasts.
         cost: `[node]`: the distance to the nearest centre, whose mean is the level's term of the objective.
         spread: `[node]`: where centres are measures, the divergence of a node's own series from its cluster's

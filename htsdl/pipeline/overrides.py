@@ -3,7 +3,7 @@
 - The column `moved` is the scenario's mean less the model's own. A pin at a node's present value moves nothing.
 - An override carries on into later dates as far as the series' dynamics imply. With `smooth=true` it bends earlier
     dates too. Under `reconciler=kalman`, `smooth` defaults to the reconciler's own setting.
-- Under `reconciler=kalman` the node types below apply, and a pin outranks a `top_down` node. Under any other
+- Under `reconciler=kalman` its node types apply, and a pin outranks a `top_down` node. Under any other
     reconciler, a change is shared among the bottom series by their own error covariances. With `reconciler=none`, a
     scenario starts from the sums of the bottom forecasts.
 - Where the history has no negative value, the scenario has none, and firm pins still hold exactly. A negative pin lifts

@@ -13,7 +13,7 @@ from htsdl.statespace.system import State, StateSpace, at
 class Prediction(NamedTuple):
     """Forecasts, and how their errors go together.
 
-    Args:
+    Attributes:
         mean: `[series, observed, step]`.
         covariance: `[series, observed, step, observed, step]`. While a state is still diffuse, it is only the finite
             part.

@@ -31,7 +31,7 @@ _LEAST_PIVOT = 1e-11
 class Block(NamedTuple):
     """Nodes that one multivariate model forecasts.
 
-    Args:
+    Attributes:
         nodes: Their positions.
         covariance: `[node, step, node, step]`, of their errors.
     """
