@@ -47,8 +47,21 @@ class Boosted(Blend):
     of the way back through these dates, and a forecast averages those that have not seen its origin. Each level then
     gets the share of the correction that the `gates` grant it.
 
-    Training takes up to `steps` steps for each device, of `batch_size` rows over all of them. `penalty` shrinks the
-    careful correction; it is doubled where the errors span five horizons, and grows further with fewer.
+    Args:
+        steps: The most steps of training, for each device.
+        batch_size: Rows in a step, over all devices together.
+        hidden_size: Units of a hidden layer.
+        learning_rate: AdamW's.
+        weight_decay: AdamW's.
+        penalty: Shrinks the careful correction. It is doubled where the errors span five horizons, and grows further
+            with fewer.
+        patience: Validations without a new best before training stops.
+        held_out: A share of the dates, between 0 and 1.
+        members: A share of the held-out dates for each network.
+        features: What the networks see.
+        sampling: The earlier origins, and the errors that are drawn from them.
+        gates: How a level earns its share.
+        reconciler: Makes the forecasts add up whose errors are learned.
     """
 
     steps: int = 600

@@ -12,7 +12,7 @@ import pandas as pd
 from torch import Tensor
 
 from htsdl.cli.job import Job
-from htsdl.cli.summing import summed_weights
+from htsdl.cli.tables import summed_weights
 from htsdl.data.panel import Panel
 from htsdl.intervals.sums import Sums
 from htsdl.pipeline.backtest import INTERVAL

@@ -103,7 +103,7 @@ class Hierarchy:
             )
         if not np.isfinite(summing.data).all():
             raise HtsdlError("The summing matrix holds NaN or infinite entries. Use 1 for a member and 0 otherwise.")
-        starts = _level_starts(summing[:n_upper])
+        starts = notations.level_starts(summing[:n_upper])
         bounds = [*starts, n_upper, n_nodes] if n_upper else [0, n_nodes]
         levels = tuple(Level(f"level_{k}", ("node",), bounds[k], bounds[k + 1]) for k in range(len(bounds) - 1))
         categories, codes = np.unique(names, return_inverse=True)
@@ -379,20 +379,6 @@ class Interleaved(Hierarchy):
             "Only htsdl.reconcile takes identities whose bottom nodes are not the last. For anything else, put these "
             f"columns of C first: {', '.join(self.ordered.ids[: min(self.ordered.n_upper, 10)])}."
         )
-
-
-def _level_starts(upper: sp.csr_matrix) -> list[int]:
-    """Zero, and each row that shares a bottom series with a row since the start before."""
-    columns = upper.tocsc()
-    previous = np.roll(columns.indices, 1)
-    previous[columns.indptr[:-1][np.diff(columns.indptr) > 0]] = -1
-    latest = np.full(upper.shape[0], -1, dtype=previous.dtype)
-    np.maximum.at(latest, columns.indices, previous)
-    starts = [0]
-    for row, shared in enumerate(latest.tolist()):
-        if shared >= starts[-1]:
-            starts.append(row)
-    return starts
 
 
 def _group(columns: list[pd.Categorical], n_rows: int) -> tuple[np.ndarray, np.ndarray]:

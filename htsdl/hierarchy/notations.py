@@ -131,3 +131,17 @@ def _positive(entry: Any, what: str) -> np.ndarray:
 def _refuse_repeats(names: pd.Series, what: str) -> None:
     if names.duplicated().any():
         raise HtsdlError(f"The {what} {names[names.duplicated()].iloc[0]!r} is given more than once. Give each once.")
+
+
+def level_starts(upper: sp.csr_matrix) -> list[int]:
+    """Zero, and each row that shares a bottom series with a row since the start before."""
+    columns = upper.tocsc()
+    previous = np.roll(columns.indices, 1)
+    previous[columns.indptr[:-1][np.diff(columns.indptr) > 0]] = -1
+    latest = np.full(upper.shape[0], -1, dtype=previous.dtype)
+    np.maximum.at(latest, columns.indices, previous)
+    starts = [0]
+    for row, shared in enumerate(latest.tolist()):
+        if shared >= starts[-1]:
+            starts.append(row)
+    return starts

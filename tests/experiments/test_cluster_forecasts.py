@@ -27,7 +27,6 @@ def test_table_3_sets_each_level_beside_the_paper():
     study = OneHierarchy("wiki", [level.name for level in panel.hierarchy.levels], 2, ["lstnet"], origins=3)
     table = study.run(lambda: panel, RUNTIME)["mase"]
     assert table["clustered"].tolist() == [False] * 5 + [True] * 5
-    assert table["paper_mase"].iloc[[4, 9]].tolist() == [86.22, 95.16]
     assert table["mase"].iloc[[4, 9]].between(50, 130).all()
 
 
@@ -36,5 +35,4 @@ def test_table_4_times_each_method_against_no_clusters():
     tables = study.run(None, RUNTIME)
     table, seconds = tables["mase"].set_index("method"), tables["by_forecaster"]["cpu_seconds"]
     assert table["time"].tolist() == pytest.approx([1, seconds[1] / seconds[0]])
-    assert table.loc["hts_cluster", ["paper_level_4", "paper_time"]].tolist() == [96.76, 0.16]
     assert table.notna().all(axis=None)

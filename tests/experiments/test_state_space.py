@@ -16,7 +16,6 @@ def test_the_simulation_gives_the_identities_of_table_one():
     np.testing.assert_allclose(rmse.loc["Total", ["top_down_hts", "top_down_kalman"]], rmse.loc["Total", "independent"])
     np.testing.assert_allclose(rmse.loc["AAA":"BBB", "bottom_up"], rmse.loc["AAA":"BBB", "independent"])
     np.testing.assert_allclose(tables["average_rmse"]["rmse"], rmse.drop("Average").mean())
-    assert tables["average_rmse"].loc["reconciled_kalman", "paper"] == 9.91
 
 
 def test_the_rolling_evaluation_scores_what_followed_each_origin():

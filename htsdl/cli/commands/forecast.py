@@ -14,12 +14,11 @@ import json
 from functools import partial
 
 from htsdl.cli.commands.predict import READING
-from htsdl.cli.explaining import explaining_tables
 from htsdl.cli.job import Job, Outcome
 from htsdl.cli.reporting import report
 from htsdl.cli.sharding import Made, main_table, make
 from htsdl.cli.summary import alerts_line, clusters_by_level, forecast_span, spans_line, what_was_read
-from htsdl.cli.summing import summed_tables
+from htsdl.cli.tables import explaining_tables, summed_tables
 from htsdl.data.panel import Panel
 from htsdl.pipeline.cluster_tables import members_table
 from htsdl.pipeline.overrides import read_overrides

@@ -20,13 +20,12 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from htsdl.cli.explaining import explaining_tables
 from htsdl.cli.job import Job, Outcome
 from htsdl.cli.reporting import report
 from htsdl.cli.reviewing import review, review_lines, review_tables
 from htsdl.cli.sharding import Made, main_table, make
 from htsdl.cli.summary import alerts_line, forecast_span, spans_line, what_was_read
-from htsdl.cli.summing import summed_tables
+from htsdl.cli.tables import explaining_tables, summed_tables
 from htsdl.data.files.database import is_database
 from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError

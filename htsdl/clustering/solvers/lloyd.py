@@ -87,12 +87,10 @@ def seed_partition(space: Space, count: int, rng: np.random.Generator) -> Partit
     return Partition(space.centres_at(torch.cat(drawn)[kept]), nearest(distances[:, kept]), distances[:, kept])
 
 
-def refine(space: Space, centres: Tensor, max_iter: int, tol: float, labels: Tensor | None = None) -> Partition:
+def refine(space: Space, centres: Tensor, max_iter: int, tol: float) -> Partition:
     """`descend` from these centres."""
     distances = space.distances(centres)
-    return descend(
-        space, Partition(centres, nearest(distances) if labels is None else labels, distances), max_iter, tol
-    )
+    return descend(space, Partition(centres, nearest(distances), distances), max_iter, tol)
 
 
 def descend(space: Space, state: Partition, max_iter: int, tol: float) -> Partition:

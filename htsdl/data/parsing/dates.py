@@ -16,11 +16,10 @@
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import date, datetime, timedelta, timezone
+from datetime import datetime, timedelta, timezone
 from functools import lru_cache
 from typing import NamedTuple, NoReturn
 
@@ -32,46 +31,10 @@ import pyarrow.compute as pc
 from htsdl.data.notes import Notes, quote
 from htsdl.data.parsing.form import Form
 from htsdl.data.parsing.table import as_text, is_text
+from htsdl.data.parsing.written import Written, split_date
 from htsdl.errors import HtsdlError
 
 FIRST_YEAR, LAST_YEAR = 1678, 2261
-# English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
-_MONTH_NAMES = (
-    "january januar janner janvier enero gennaio janeiro januari",
-    "february februar fevrier febrero febbraio fevereiro februari",
-    "march marz maerz mrz mars marzo marco maart mrt",
-    "april avril abril aprile",
-    "may mai mayo maggio maio mei",
-    "june juni juin junio giugno junho",
-    "july juli juillet julio luglio julho",
-    "august aout agosto augustus",
-    "september septembre septiembre settembre setembro",
-    "october oktober octobre octubre ottobre outubro",
-    "november novembre noviembre novembro",
-    "december dezember decembre diciembre dicembre dezembro",
-)
-_MONTHS = {
-    name[:size]: month
-    for month, names in enumerate(_MONTH_NAMES, 1)
-    for name in names.split()
-    for size in range(3, len(name) + 1)
-    if name[:size] != "jui"
-}
-_WEEKDAY = re.compile(r"\b(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\b\.?,? ?")
-_CLOCK = re.compile(
-    r"(?:t|,? )(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)? ?(?:([ap])\.?m\.?)? ?"
-    r"(z|utc|gmt)? ?(?:([-+])(\d\d)(?::?(\d\d))?)?$"
-)
-_MONTHS_IN = {"q": 3, "h": 6, "m": 1}
-_PERIOD = tuple(
-    re.compile(pattern)
-    for pattern in (
-        r"(?P<year>\d{4}|\d\d(?=\D*q))[-/ ._]?(?P<kind>q|h|m|w)(?:tr|k|eek|uarter)? ?"
-        r"(?P<number>\d\d?)(?:-?(?P<day>[1-7]))?",
-        r"(?:c|k)?(?P<kind>q|h|w)(?:tr|k|eek|uarter)? ?(?P<number>\d\d?)[-/ ._',]+(?P<year>\d{4}|\d\d)(?P<day>)",
-        r"(?P<number>[1-4])(?P<kind>q)[-/ ]?(?P<year>\d{4}|\d\d)(?P<day>)",
-    )
-)
 _NUMBER = re.compile(r"-?\d{1,19}(\.\d+)?")
 _STEP = re.compile(r"([^\W\d_]+[_ .]?)(\d{1,9})")
 _ORDERS = {"dayfirst": (2, 1, 0), "monthfirst": (2, 0, 1), "yearfirst": (0, 1, 2)}
@@ -92,22 +55,10 @@ class Dates(NamedTuple):
     unit: str | int | None = None
 
 
-@dataclass
-class _Written:
-    """One value, split up. `parts` is year, month and day, unless their order is `open`."""
-
-    parts: tuple[int, int, int]
-    unit: str | None = None
-    open: bool = False
-    short_year: bool = False
-    clock: timedelta = timedelta()
-    offset: timedelta | None = None
-
-
 @lru_cache(maxsize=4096)
 def is_date(text: str) -> bool:
     """Whether the text is spelled as a date. A bare number is not."""
-    return _split(text) is not None
+    return split_date(text) is not None
 
 
 def is_step(text: str) -> bool:
@@ -171,7 +122,7 @@ class _Parser:
             except (ValueError, re.error):
                 self.refuse(k, f"does not match data.date_format {quote(pattern)}")
             clock = stamp - stamp.replace(hour=0, minute=0, second=0, microsecond=0)
-            written.append(_Written((stamp.year, stamp.month, stamp.day), clock=clock, offset=stamp.utcoffset()))
+            written.append(Written((stamp.year, stamp.month, stamp.day), clock=clock, offset=stamp.utcoffset()))
         return self.with_clocks(_days(written, "yearfirst"), written)
 
     def from_numbers(self, texts: list[str]) -> Dates:
@@ -232,14 +183,14 @@ class _Parser:
             # A spreadsheet leaves serial numbers among its dates where cells lose their format.
             if re.fullmatch(r"[3-5]\d{4}", text):
                 text = str(_EXCEL_EPOCH + np.timedelta64(int(text), "D"))
-            written.append(_split(text) or self.refuse(k))
+            written.append(split_date(text) or self.refuse(k))
         if any(each.open for each in written):
             return self.with_clocks(self.in_best_order(written, texts), written)
         days = _days(written, "yearfirst")
         if np.isnat(days).any():
             self.refuse(int(np.isnat(days).argmax()), "is not a date that exists")
         if all(each.short_year and each.unit == "MS" for each in written):
-            as_days = _days([_Written((2000, each.parts[1], each.parts[0])) for each in written], "yearfirst")
+            as_days = _days([Written((2000, each.parts[1], each.parts[0])) for each in written], "yearfirst")
             if (
                 not np.isnat(as_days).any()
                 and len({each.parts[0] for each in written}) > 1
@@ -248,7 +199,7 @@ class _Parser:
                 self.refuse(0, "has no year, or one that cannot be told from a day")
         return self.with_clocks(days, written)
 
-    def in_best_order(self, written: list[_Written], texts: list[str]) -> np.ndarray:
+    def in_best_order(self, written: list[Written], texts: list[str]) -> np.ndarray:
         first = next(k for k, each in enumerate(written) if each.open)
         orders = [order for order in _ORDERS if order != "yearfirst" or written[first].short_year]
         if self.form.date_format in _ORDERS:
@@ -276,7 +227,7 @@ class _Parser:
             self.notes.guess(f"Read dates {likely[0]}: {texts[first]} is {valid[likely[0]][first]} (data.date_format).")
         return valid[likely[0]]
 
-    def with_clocks(self, days: np.ndarray, written: list[_Written]) -> Dates:
+    def with_clocks(self, days: np.ndarray, written: list[Written]) -> Dates:
         units = {each.unit for each in written}
         clocks = np.array([each.clock for each in written], dtype="timedelta64[us]")
         offsets = [each.offset for each in written]
@@ -305,81 +256,7 @@ def _dashed(digits: str) -> str:
     return f"{digits[:4]}-{digits[4:6]}-{digits[6:8]}{clock}" if digits[4:6] <= "12" and digits[6:8] <= "31" else digits
 
 
-def _split(text: str) -> _Written | None:
-    if len(text) > 64 or not re.search(r"\d\d", text):
-        return None
-    if not text.isascii():
-        text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
-        text = re.sub("[‐-―−]", "-", text)
-    text = _WEEKDAY.sub("", " ".join(text.lower().split())).strip()
-    text = re.sub(r"^(\d{4})(\d\d)(\d\d)t(\d\d)(\d\d)(\d\d)", r"\1-\2-\3t\4:\5:\6", text)
-    text = re.sub(r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$", r"\1", text)  # pandas writes a week as its first and last day
-    clock = _CLOCK.search(text)
-    written = _split_day(text[: clock.start()] if clock else text)
-    if written is None or clock is None:
-        return written
-    hour, minute, second = (int(part or 0) for part in clock.group(1, 2, 3))
-    if (
-        hour > (12 if clock[5] else 24)
-        or minute > 59
-        or second > 59
-        or int(clock[8] or 0) > 14
-        or int(clock[9] or 0) > 59
-    ):
-        return None
-    hour = hour % 12 + 12 * (clock[5] == "p") if clock[5] else hour
-    written.clock = timedelta(hours=hour, minutes=minute, seconds=second + float(f"0.{clock[4] or 0}"))
-    if clock[6] or clock[7]:
-        written.offset = timedelta(hours=int(clock[8] or 0), minutes=int(clock[9] or 0)) * (
-            -1 if clock[7] == "-" else 1
-        )
-    return written
-
-
-def _split_day(text: str) -> _Written | None:
-    if period := next(filter(None, (pattern.fullmatch(text) for pattern in _PERIOD)), None):
-        return _from_period(period["year"], period["kind"], int(period["number"]), period["day"])
-    text = re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|\b(of|de)\b|[年月日]", " ", text)
-    if not re.fullmatch(r"[a-z0-9][a-z0-9 ,./'_-]*", text):
-        return None
-    words, numbers = re.findall("[a-z]+", text), re.findall("[0-9]+", text)
-    sizes, parts = [len(number) for number in numbers], [int(number) for number in numbers]
-    if not numbers or not set(sizes) <= {1, 2, 4} or sizes.count(4) > 1:
-        return None
-    if words:
-        if len(words) > 1 or words[0] not in _MONTHS or len(parts) > 2:
-            return None
-        year = sizes.index(4) if 4 in sizes else len(parts) - 1
-        day, unit = (parts[1 - year], None) if len(parts) == 2 else (1, "MS")
-        return (
-            _Written((parts[year], _MONTHS[words[0]], day), unit, short_year=4 not in sizes)
-            if sizes[year] > 1
-            else None
-        )
-    if len(parts) == 2 and 4 in sizes and not re.search("[.,]", text):
-        return _Written((parts[sizes.index(4)], parts[1 - sizes.index(4)], 1), "MS")
-    if len(parts) == 2 and sizes == [2, 4] and "." in text:
-        return _Written((parts[1], parts[0], 1), "MS")
-    if len(parts) != 3 or sizes[1] == 4 or "," in text or (4 not in sizes and sizes[2] == 1):
-        return None
-    return _Written((parts[0], parts[1], parts[2]), open=sizes[0] != 4, short_year=4 not in sizes)
-
-
-def _from_period(year: str, kind: str, number: int, weekday: str | None) -> _Written | None:
-    if kind == "w":
-        try:
-            day = date.fromisocalendar(int(year) + 2000 * (len(year) == 2), number, int(weekday or 1))
-        except ValueError:
-            return None
-        return _Written((day.year, day.month, day.day), None if weekday else "W-MON")
-    months = _MONTHS_IN[kind]
-    if weekday or not 1 <= number <= 12 // months:
-        return None
-    unit = {"q": "QS", "h": "6MS", "m": "MS"}[kind]
-    return _Written((int(year), (number - 1) * months + 1, 1), unit, short_year=len(year) == 2)
-
-
-def _days(written: Sequence[_Written], order: str) -> np.ndarray:
+def _days(written: Sequence[Written], order: str) -> np.ndarray:
     """`datetime64[D]`, NaT where there is no such day."""
     parts = np.array([each.parts for each in written], dtype=np.int64)
     open_, short = np.array([(each.open, each.short_year) for each in written]).T

@@ -1,4 +1,4 @@
-"""The tables of sums over time that stand beside a forecast."""
+"""The tables that stand beside a forecast: how it came about, and its sums over time."""
 
 from typing import Any
 
@@ -7,8 +7,20 @@ import pandas as pd
 
 from htsdl.cli.job import Job
 from htsdl.data.panel import Panel
+from htsdl.pipeline.explaining.effects import effects_table
 from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.periods import Periods
+
+
+def explaining_tables(job: Job, forecast: Forecast) -> dict[str, pd.DataFrame]:
+    """`alerts`, `effects` where the data has drivers, and `explanation` where it is asked for."""
+    tables, panel = {"alerts": forecast.alerts()}, forecast.panel
+    effects = effects_table(forecast.hierarchy, forecast.base.account)
+    if len(effects) or (panel and (panel.covariates or panel.holidays)):
+        tables["effects"] = effects
+    if job.config["explain"]:
+        tables["explanation"] = forecast.explain()
+    return tables
 
 
 def summed_weights(job: Job, panel: Panel, horizon: int) -> list[np.ndarray]:
