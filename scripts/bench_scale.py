@@ -1,6 +1,6 @@
 """Time and peak memory of whole `htsdl forecast` runs, from a Parquet file to the written results.
 
-    python scripts/bench_scale.py production [--businesses 18568] [--sample 25]
+    python scripts/bench_scale.py production [--businesses 18568] [--sample 25] [--against COMMIT]
     python scripts/bench_scale.py m5 [--items 3049] [--sample 200]
     python scripts/bench_scale.py file PATH STRUCTURE HORIZON
     python scripts/bench_scale.py growth
@@ -8,6 +8,7 @@
 `production` simulates the ledgers of Han et al. with a further year, which is held out. The peer runs on a random
 sample of the businesses; its time is scaled up by the number of nodes, and both sides are scored on that sample.
 `m5` has the shape of the M5 competition, with simulated sales and prices; the peer runs on a random sample of nodes.
+`--sample 0` leaves the peer out. `--against` also times an earlier commit of this clone on the same file.
 `growth` multiplies the number of series by ten, and then their length.
 """
 
@@ -40,14 +41,25 @@ def apart(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def run_command(path: Path, out: Path, *keys: str) -> tuple[float, float]:
-    """Seconds and peak gigabytes of one run, start-up included."""
+def run_command(path: Path, out: Path, *keys: str, code: Path | None = None) -> tuple[float, float]:
+    """Seconds and peak gigabytes of one run, start-up included. `code` is a folder with another version of htsdl."""
     command = [sys.executable, "-m", "htsdl", "forecast", f"data.path={path}", f"out={out}", "format=parquet", *keys]
     start = time.perf_counter()
-    _, status, usage = os.wait4(subprocess.Popen(command).pid, 0)
+    _, status, usage = os.wait4(subprocess.Popen(command, cwd=code).pid, 0)
     if status:
         raise SystemExit("the run failed")
-    return time.perf_counter() - start, usage.ru_maxrss / 2**20
+    seconds, memory = time.perf_counter() - start, usage.ru_maxrss / 2**20
+    print(f"{path.name}: {seconds:.0f} s, {usage.ru_utime + usage.ru_stime:.0f} s of CPU, {memory:.2f} GB", flush=True)
+    return seconds, memory
+
+
+def checked_out(commit: str, folder: Path) -> Path:
+    """`folder`, from which `python -m htsdl` then runs that commit."""
+    folder.mkdir()
+    command = ["git", "-C", str(Path(__file__).parents[1]), "archive", commit, "htsdl", "conf"]
+    subprocess.run(["tar", "-x"], input=subprocess.check_output(command), cwd=folder, check=True)
+    (folder / "conf").rename(folder / "htsdl" / "conf")
+    return folder
 
 
 def write_ledgers(folder: Path, businesses: int, sample: int) -> None:
@@ -60,10 +72,22 @@ def write_ledgers(folder: Path, businesses: int, sample: int) -> None:
 
 
 def production(folder: Path, arguments: argparse.Namespace) -> None:
-    apart(write_ledgers, folder, arguments.businesses, arguments.sample)
+    apart(write_ledgers, folder, arguments.businesses, arguments.sample or 25)
     structure = "purpose/account/subaccount"
     keys = f"data.structure={structure}", "data.per=business", f"horizon={HORIZON}"
-    seconds, memory = run_command(folder / "history.parquet", folder / "out", *keys)
+
+    def timed(out: str, code: Path | None = None) -> tuple[float, float]:
+        """The sample goes first, so that the kernels are compiled."""
+        run_command(folder / "sample.parquet", folder / "warm", *keys, code=code)
+        return run_command(folder / "history.parquet", folder / out, *keys, code=code)
+
+    seconds, memory = timed("out")
+    if arguments.against:
+        earlier = timed("earlier", checked_out(arguments.against, folder / "code"))
+        speed, share = earlier[0] / seconds, memory / earlier[1]
+        print(f"beside {arguments.against}: {speed:.2f} times the speed, and {share:.2f} of the memory")
+    if not arguments.sample:
+        return
 
     import torch
     from bench_forecasts import scores
@@ -138,7 +162,11 @@ def m5(folder: Path, arguments: argparse.Namespace) -> None:
     path = folder / "sales.parquet"
     apart(write_m5, path, arguments.items)
     keys = f"data.structure={M5_STRUCTURE}", "data.covariates=[price]", f"horizon={M5_HORIZON}"
+    apart(write_m5, small := folder / "warm.parquet", 10)
+    run_command(small, folder / "warm", *keys)
     seconds, memory = run_command(path, folder / "out", *keys)
+    if not arguments.sample:
+        return
     sample, nodes = apart(sample_of_m5, path, arguments.sample)
     print(f"htsdl: {nodes:,} nodes in {seconds:.0f} s and {memory:.2f} GB")
     peer_seconds = peer.auto_ets(sample, 7, M5_HORIZON)[2]
@@ -178,6 +206,7 @@ def main() -> None:
     ledgers = parts.add_parser("production")
     ledgers.add_argument("--businesses", type=int, default=18_568)
     ledgers.add_argument("--sample", type=int, default=25)
+    ledgers.add_argument("--against")
     retail = parts.add_parser("m5")
     retail.add_argument("--items", type=int, default=3049)
     retail.add_argument("--sample", type=int, default=200)
@@ -195,9 +224,7 @@ def main() -> None:
             m5(Path(folder), arguments)
         elif arguments.part == "file":
             keys = f"data.structure={arguments.structure}", f"horizon={arguments.horizon}", *arguments.keys
-            print(
-                "{:.1f} s, {:.2f} GB".format(*run_command(Path(arguments.path).resolve(), Path(folder, "out"), *keys))
-            )
+            run_command(Path(arguments.path).resolve(), Path(folder, "out"), *keys)
         else:
             growth()
 

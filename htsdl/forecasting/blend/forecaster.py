@@ -24,10 +24,14 @@ from htsdl.forecasting.blend.restating import Restated, Restating
 from htsdl.forecasting.blend.seen import Seen
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
 from htsdl.forecasting.window import Window
+from htsdl.runtime.memory import release_freed
 from htsdl.runtime.settings import Runtime
 from htsdl.runtime.tasks import shared
 
 log = logging.getLogger(__name__)
+
+_LARGE_CELLS = 2**23
+"""Past this, a pass's whole arrays are too large to reuse the memory that its chunks leave."""
 
 
 @dataclass
@@ -116,7 +120,9 @@ class Blend:
         restated = replace(restated, events=restated.events + unseen)
         told = account(history, restated, self.restating.effects, level, season, first)
         told = replace(told, parts=told.parts | {"network": network[n_upper:]}) if network.any() else told
-        errors = (restated.ordinary[:, -kept:] - combined.fitted).mul_(restated.effect[:, : history.length][:, -kept:])
+        # In place of the fitted values, which are as large as the history.
+        errors = combined.fitted.neg_().add_(restated.ordinary[:, -kept:])
+        errors *= restated.effect[:, : history.length][:, -kept:]
         forecast = BaseForecast(
             mean.nan_to_num(0.0),
             deviation,
@@ -161,6 +167,7 @@ class Blend:
     ) -> _Pass:
         history, pooled = fit.seen.recoded(given), self.pooled is not False
         restated = self.restating(history, series.values[:, first : origins[-1]], fit.effects, learn, pooled)
+        _tidy(series)
         skipped = max(history.length - self.window.length(series.calendar, horizon), 0)
         task = Task(
             restated.ordinary[:, skipped:],
@@ -175,7 +182,13 @@ class Blend:
             combined = self.combiner.pooled(task, groups, history.family.parents, fit.priors, learn)
         else:
             combined = self.combiner.alone(task)
+        _tidy(series)
         return _Pass(history, restated, combined)
+
+
+def _tidy(series: SeriesBatch) -> None:
+    if series.values.numel() > _LARGE_CELLS:
+        release_freed()
 
 
 def _blank_fit(series: SeriesBatch, history: History, cutoff: int) -> Fit:

@@ -10,17 +10,17 @@ from htsdl.forecasting.blend.family import Family
 
 
 class Inheritance:
-    """Sums `[upper, time]` over the bottom series, which arrive a block at a time."""
+    """Sums `[upper, time]` over the bottom series, which arrive in `blocks`."""
 
-    def __init__(self, family: Family, like: Tensor, length: int) -> None:
-        self.family = family
+    def __init__(self, family: Family, blocks: list[slice], like: Tensor, length: int) -> None:
+        self._above = {rows.start: family.above(rows) for rows in blocks}
         self.usual, self.affected, self.made_up, self.joined = (
             like.new_zeros(family.n_upper, length) for _ in range(4)
         )
 
     def add(self, rows: slice, level: Tensor, share: Tensor, season: Tensor, effect: Tensor) -> None:
         """`share` `[row, time]` is how much of its `level` each series had: none before its launch or after its end."""
-        touched, upper = self.family.above(rows)
+        touched, upper = self._above[rows.start]
         present = level * share
         usual = present * season
         self.usual.index_add_(0, touched, upper(usual))

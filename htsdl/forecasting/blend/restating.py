@@ -58,7 +58,7 @@ class Restated:
 
 
 class _Cleaned(NamedTuple):
-    """A `history` that is lifted, without outliers, and NaN where a series was `silent` or had ended.
+    """What is to be taken out of a `history`. The `outliers` are their series, dates and stand-ins.
 
     `start` and `end` `[bottom, 1]` are columns; a series that has not ended has an end beyond all. The outliers'
     `corrections` are `[node, time]`, and sparse.
@@ -71,8 +71,20 @@ class _Cleaned(NamedTuple):
     start: Tensor
     end: Tensor
     lift: Tensor
-    corrections: sp.coo_matrix | None
     events: list[Events]
+    outliers: tuple[Tensor, Tensor, Tensor] | None = None
+    corrections: sp.coo_matrix | None = None
+
+    def values(self, rows: slice) -> Tensor:
+        """`[row, time]`: lifted, without outliers, and NaN where a series was `silent` or had ended."""
+        cutoff, raw = self.history.length, self.history.values[rows]
+        void = self.silent[rows, :cutoff] | (torch.arange(cutoff, device=raw.device) >= self.end[rows])
+        values = (raw + self.lift[rows]).masked_fill_(void, torch.nan)
+        if self.outliers is not None:
+            own = (self.outliers[0] >= rows.start) & (self.outliers[0] < rows.stop)
+            series, date, stand_in = (each[own] for each in self.outliers)
+            values[series - rows.start, date] = stand_in
+        return values
 
 
 @dataclass(frozen=True)
@@ -93,16 +105,21 @@ class Restating:
 
     def __call__(self, history: History, nodes: Tensor, table: Table, learn: bool, pooled: bool) -> Restated:
         """`nodes` `[node, time]` may run past the cutoff; nothing is learned from those dates."""
-        cleaned = self._cleaned(history, nodes[: history.family.n_upper, : history.length])
-        history = cleaned.history
+        return self._restated(*self._fitted(history, nodes, table, learn, pooled), nodes)
+
+    def _fitted(
+        self, history: History, nodes: Tensor, table: Table, learn: bool, pooled: bool
+    ) -> tuple[_Cleaned, Fitted]:
+        """Only this holds all the cleaned values at once."""
+        cleaned, history = self._cleaned(history, nodes[: history.family.n_upper, : history.length])
         remember = table.memory(history, learn)
         terms = [slots_of(history), *(each for effect in self.effects for each in effect.terms(history, remember))]
         if learn:
             table.keep(terms, self.regression.fit(history, terms, pooled))
         coefficients = table.coefficients(history, terms)
-        return self._restated(cleaned, nodes, {each.key: (each, coefficients[each.key]) for each in terms})
+        return cleaned, {each.key: (each, coefficients[each.key]) for each in terms}
 
-    def _cleaned(self, history: History, uppers: Tensor) -> _Cleaned:
+    def _cleaned(self, history: History, uppers: Tensor) -> tuple[_Cleaned, History]:
         raw, cutoff, total = history.values, history.length, history.clock.length
         column = torch.arange(total, device=raw.device)
         closures = list(self.closures.find(history, uppers)) if self.closures else []
@@ -117,11 +134,11 @@ class Restating:
         ended = column >= end[:, None]
         closed |= ended | (column < history.planned[:, None])
         lift, seen = self._lift(raw), ~raw.isnan()
-        history = replace(history, values=(raw + lift).masked_fill_((silent | ended)[:, :cutoff], torch.nan))
-
         start = seen.view(torch.uint8).argmax(1).where(seen.any(1), cutoff)
         young = ((start > 0) & (start < cutoff) | (history.planned >= 0)).nonzero()[:, 0]
-        events, corrections = [_events("new", young, start.maximum(history.planned)[young], seen[young].sum(1))], None
+        events = [_events("new", young, start.maximum(history.planned)[young], seen[young].sum(1))]
+        cleaned = _Cleaned(history, closures, closed, silent, start[:, None], end[:, None], lift, events)
+        history = replace(history, values=cleaned.values(slice(0, len(raw))))
         if self.outliers and len((odd := self.outliers.find(history))[0]):
             series, date, stand_in = odd
             change, *place = (
@@ -129,9 +146,10 @@ class Restating:
             )
             below = sp.csr_matrix((change, place), raw.shape)
             corrections = sp.vstack([history.family.upper.matrix @ below, below], "coo")
+            cleaned = cleaned._replace(outliers=odd, corrections=corrections)
             history.values[series, date] = stand_in
             events.append(_events("outlier", series, date, stand_in - lift[series, 0]))
-        return _Cleaned(history, closures, closed, silent, start[:, None], end[:, None], lift, corrections, events)
+        return cleaned, history
 
     def _lift(self, values: Tensor) -> Tensor:
         """`[bottom, 1]`. It grows from nothing with the share of negative values, as a few returns need none."""
@@ -142,7 +160,7 @@ class Restating:
         lift = self.lift * below.amax(1, keepdim=True) * (20 * share).clamp(max=1)
         return values.new_zeros(len(values), 1).index_copy(0, rows, lift)
 
-    def _restated(self, cleaned: _Cleaned, nodes: Tensor, fitted: Fitted) -> Restated:
+    def _restated(self, cleaned: _Cleaned, fitted: Fitted, nodes: Tensor) -> Restated:
         history, closed, lift = cleaned.history, cleaned.closed, cleaned.lift
         family, cutoff, total, n_upper = history.family, history.length, history.clock.length, history.family.n_upper
         column = torch.arange(total, device=nodes.device)
@@ -163,19 +181,23 @@ class Restating:
             ratio = ordinary[rows].masked_fill(void, 0.0) / known.masked_fill(void, 1.0)
             ordinary[rows] = ratio.masked_fill(void, torch.nan)
 
-        inheritance, blocks = Inheritance(family, nodes, total), []
-        for rows in row_blocks(len(history.ids), total):
+        # Small results that were kept from each block would split the memory that the next one's temporaries need.
+        blocks = row_blocks(count := len(history.ids), total)
+        inheritance, causes = Inheritance(family, blocks, nodes, total), dict[Cause, Tensor]()
+        date, ratio, latest = column.new_empty(count), nodes.new_empty(count), nodes.new_empty(count)
+        for rows in blocks:
             own, factor, block = self._bottom(cleaned, fitted, rows, inheritance)
             divide(slice(n_upper + rows.start, n_upper + rows.stop), own, factor)
-            blocks.append(block)
+            date[rows], ratio[rows], latest[rows] = block[1:]
+            causes = causes or {cause: each.new_empty(count, total - cutoff) for cause, each in block.causes.items()}
+            for cause, each in block.causes.items():
+                causes[cause][rows] = each
         for rows in row_blocks(n_upper, total):
             inherited = inheritance.effect(rows)
             divide(rows, inherited, inherited * inheritance.chain(rows, cutoff))
 
-        causes = {cause: torch.cat([each.causes[cause] for each in blocks]) for cause in blocks[0].causes}
         for closure in cleaned.closures:
             causes[closure.cause] = causes.get(closure.cause, 1.0) * ~closure.dates[:, cutoff:]
-        date, ratio, latest = (torch.cat(each) for each in list(zip(*blocks))[1:])
         shifted, end, latest = date.nonzero()[:, 0], cleaned.end[:, 0], latest - lift[:, 0]
         gone = (end < total).nonzero()[:, 0]
         events = (
@@ -196,7 +218,7 @@ class Restating:
         causes = factors_by_cause(active, {key: values for key, (_, values) in fitted.items()}, rows)
         season = factor_of(slots, rough, rows)
         effect = reduce(torch.mul, causes.values()) if causes else torch.ones_like(season)
-        column, values = torch.arange(season.shape[1], device=season.device), history.values[rows]
+        column, values = torch.arange(season.shape[1], device=season.device), cleaned.values(rows)
         exposure = (season[:, :cutoff] * effect[:, :cutoff]).masked_fill(values.isnan(), 0.0)
         values, share = values.nan_to_num(0.0), (column < end).to(effect.dtype)
         date, ratio = torch.zeros_like(end[:, 0]), torch.ones_like(values[:, 0])
@@ -208,7 +230,7 @@ class Restating:
         effect = effect.masked_fill(cleaned.silent[rows], 0.0)
         if history.family.n_upper:
             inheritance.add(rows, level, share.masked_fill(column < cleaned.start[rows], 0.0), season, effect)
-        later = {cause: factor[:, cutoff:].clone() for cause, factor in causes.items()}
+        later = {cause: factor[:, cutoff:] for cause, factor in causes.items()}
         return effect, effect * share, _Block(later, date, ratio, level.gather(1, end - 1)[:, 0])
 
     def _level(self, history: History, values: Tensor, exposure: Tensor) -> Tensor:
