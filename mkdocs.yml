@@ -37,7 +37,7 @@ plugins:
 nav:
   - Home: index.md
   - Guides: [guides/planner.md, guides/researcher.md]
-  - Input and output: [data.md, commands.md, explaining.md, state-space.md, report.md]
+  - Input and output: [data.md, commands.md, explaining.md, state-space.md, report.md, scaling.md]
   - Methods: [forecasting.md, intervals.md, clustering.md, soft-dtw.md, reconciliation.md, temporal.md, training.md]
   - Benchmarks:
       - benchmarks/README.md
