@@ -9,8 +9,8 @@ from htsdl.data.calendar import Calendar
 class Window:
     """At least `least` columns, and otherwise so many `horizons` or `seasons`, up to `most` columns.
 
-    A longer cycle of up to `longest_cycle` steps asks for `cycles` of itself, up to `most_for_cycles` columns. The caps
-    keep the cost flat in the length beyond them.
+    A longer cycle of up to `longest_cycle` steps asks for `cycles` of itself, up to `most_for_cycles` columns, and
+    in any case for `least_cycles`. The caps keep the cost flat in the length beyond them.
     """
 
     least: int = 120
@@ -20,9 +20,11 @@ class Window:
     cycles: int = 8
     longest_cycle: int = 400
     most_for_cycles: int = 2700
+    least_cycles: int = 0
 
     def length(self, calendar: Calendar, horizon: int) -> int:
         season = calendar.season
-        longer = [self.cycles * cycle for cycle in calendar.cycles if season + 1 < cycle <= self.longest_cycle]
+        longer = max((cycle for cycle in calendar.cycles if season + 1 < cycle <= self.longest_cycle), default=0)
         own = min(max(self.horizons * horizon, self.seasons * season), self.most)
-        return int(max(self.least, own, 4 * season, min(max(longer, default=0), self.most_for_cycles)))
+        for_cycles = max(min(self.cycles * longer, self.most_for_cycles), self.least_cycles * longer)
+        return int(max(self.least, own, 4 * season, for_cycles))

@@ -81,6 +81,7 @@ CLASSES = {
     "silences": "htsdl.forecasting.blend.events.silences.Silences",
     "outliers": "htsdl.forecasting.blend.events.outliers.Outliers",
     "shifts": "htsdl.forecasting.blend.events.shifts.Shifts",
+    "shocks": "htsdl.forecasting.blend.events.shocks.Shocks",
     "bias": "htsdl.forecasting.blend.bias.Bias",
     "seasons": "htsdl.forecasting.blend.seasons.profiles.Seasons",
     "cycles": "htsdl.forecasting.blend.seasons.cycles.Cycles",

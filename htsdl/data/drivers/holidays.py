@@ -131,7 +131,7 @@ def _days(code: str, years: range) -> tuple[tuple[dt.date, str], ...]:
     for day in [day for day in table if day.year in years]:
         # Of two holidays on one day, the one that belongs there says more than one that was moved to it.
         name = min(table.get_list(day), key=lambda each: "observed" in each)
-        named[day] = re.sub(r"\s*\(estimated\)|, estimated", "", name)
+        named[day] = re.sub(r"\s*\((estimated|substituted from.*)\)|, estimated", "", name)
     return tuple(sorted((_easter_sundays(named) | named).items()))
 
 

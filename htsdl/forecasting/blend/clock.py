@@ -59,7 +59,7 @@ class Clock:
     def year(self) -> float:
         """The steps in a year, or in the longest cycle where there are no dates. Zero where there is no such cycle."""
         steps = YEAR / self.step if self.dated else max(self.calendar.cycles or (self.calendar.season,))
-        return steps if steps >= 1.5 else 0.0
+        return 0.0 if steps < 1.5 else round(steps) if self.monthly else steps
 
     def steps(self, days: float, least: int = 1) -> int:
         """How many steps span so many days, and no fewer than `least`."""

@@ -21,6 +21,7 @@ from htsdl.forecasting.blend.history import History, history_of
 from htsdl.forecasting.blend.planned import from_siblings
 from htsdl.forecasting.blend.priors import Groups
 from htsdl.forecasting.blend.restating import Restated, Restating
+from htsdl.forecasting.blend.seasons.cycles import Cycles
 from htsdl.forecasting.blend.seen import Seen
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
 from htsdl.forecasting.window import Window
@@ -66,13 +67,13 @@ class Blend:
         combiner: Those of the seasons, the members and their weights.
         window: How much of the latest history the combiner reads.
         effect_days: For steps shorter than a day, the most days that effects read.
-        refit_growth: A validation fit serves until the history has grown by this share.
+        refit_growth: A validation fit serves until the history has grown by this share, or on if few origins are left.
     """
 
     pooled: bool | None = None
     restating: Restating = field(default_factory=Restating, repr=False)
     combiner: Combiner = field(default_factory=Combiner, repr=False)
-    window: Window = field(default_factory=Window, repr=False)
+    window: Window = field(default=Window(longest_cycle=Cycles.longest, least_cycles=5), repr=False)
     effect_days: int = field(default=1100, repr=False)
     refit_growth: float = field(default=0.6, repr=False)
     fit_: Fit | None = field(default=None, init=False, repr=False)
@@ -153,6 +154,7 @@ class Blend:
         left = list(origins)
         while left:
             fold = [origin for origin in left if origin <= left[0] * (1 + self.refit_growth)]
+            fold = left if len(left) - len(fold) <= len(fold) / 4 else fold
             left = left[len(fold) :]
             yield fold
 

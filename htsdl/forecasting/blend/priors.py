@@ -101,6 +101,12 @@ class Priors:
             raise HtsdlError(f"The model's prior {name!r} does not fit its settings or this data. Fit it again.")
         return Prior(self.memberships, table.to(sums.device))
 
+    def evidence(self, name: str, count: Tensor) -> Tensor:
+        """The observations of all series together when the prior `name` was learned, of which each had `count`."""
+        if self.learning:
+            self.tables[f"{name}/evidence"] = (count * self.counted).sum().detach()
+        return self.tables[f"{name}/evidence"].to(count.device)
+
     def per_observation(self, name: str, sums: Tensor, count: Tensor) -> Tensor:
         """That prior for one observation, in the shape of `sums`."""
         return cast(Prior, self.of(name, sums, count)).per_observation().view(sums.shape)

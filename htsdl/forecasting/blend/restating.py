@@ -27,6 +27,7 @@ from htsdl.forecasting.blend.effects.table import Table
 from htsdl.forecasting.blend.events.closures import Closure, Closures
 from htsdl.forecasting.blend.events.outliers import Outliers
 from htsdl.forecasting.blend.events.shifts import Shifts
+from htsdl.forecasting.blend.events.shocks import Shocks
 from htsdl.forecasting.blend.events.silences import Silences
 from htsdl.forecasting.blend.fitting.regression import Regression, slots_of
 from htsdl.forecasting.blend.history import History, row_blocks
@@ -40,9 +41,9 @@ EFFECTS = (Prices(), Flags(), Numbers(), PublicHolidays(), WorkingDays(), MonthD
 class Restated:
     """`value = ordinary * factor - lift`, each `[node, time]`; the factor and the lift run on over the horizon.
 
-    `ordinary` is NaN where a node was unobserved or shut, and `effect` is the factor without shifts and the like.
-    `closed` is exactly zero. It, the factor and the lift begin at the cutoff. The rest describes the bottom series:
-    `causes` their factors over the dates after the cutoff, and `size` their latest level.
+    `ordinary` is NaN where a node was unobserved, shut or in a shock, and `effect` is the factor without shifts and
+    the like. `closed` is exactly zero. It, the factor and the lift begin at the cutoff. The rest describes the bottom
+    series: `causes` their factors over the dates after the cutoff, and `size` their latest level.
     """
 
     ordinary: Tensor
@@ -89,7 +90,7 @@ class _Cleaned(NamedTuple):
 
 @dataclass(frozen=True)
 class Restating:
-    """The `effects`, the `regression` that fits them, and the four kinds of event, each of which may be None.
+    """The `effects`, the `regression` that fits them, and the five kinds of event, each of which may be None.
 
     Factors multiply, so a series that is often negative is lifted by `lift` times its lowest value, where they act
     almost additively.
@@ -101,6 +102,7 @@ class Restating:
     silences: Silences | None = field(default_factory=Silences)
     outliers: Outliers | None = field(default_factory=Outliers)
     shifts: Shifts | None = field(default_factory=Shifts)
+    shocks: Shocks | None = field(default_factory=Shocks)
     lift: float = 3.0
 
     def __call__(self, history: History, nodes: Tensor, table: Table, learn: bool, pooled: bool) -> Restated:
@@ -195,6 +197,8 @@ class Restating:
         for rows in row_blocks(n_upper, total):
             inherited = inheritance.effect(rows)
             divide(rows, inherited, inherited * inheritance.chain(rows, cutoff))
+        if self.shocks and len(struck := self.shocks.find(ordinary[:, :cutoff], history.clock)):
+            ordinary.index_fill_(1, torch.from_numpy(struck).to(nodes.device), torch.nan)
 
         for closure in cleaned.closures:
             causes[closure.cause] = causes.get(closure.cause, 1.0) * ~closure.dates[:, cutoff:]

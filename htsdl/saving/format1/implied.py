@@ -32,7 +32,15 @@ IMPLIED: dict[str, dict[str, Any]] = {
             warm_up_cycles=4,
         ),
         "window_": _settings(
-            "window", least=120, horizons=40, seasons=20, most=2000, cycles=8, longest_cycle=400, most_for_cycles=2700
+            "window",
+            least=120,
+            horizons=40,
+            seasons=20,
+            most=2000,
+            cycles=8,
+            longest_cycle=400,
+            most_for_cycles=2700,
+            least_cycles=0,
         ),
         "averaging_": _settings("averaging", sharpness=30.0, memory=8.0, indifferent=4.0),
         "deviation_": _settings("recent_errors", memory=3.0, least_horizon=8, least_errors=3, guess=0.5),

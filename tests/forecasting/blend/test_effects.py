@@ -188,3 +188,47 @@ def test_the_ridge_solver_matches_torch():
     columns = torch.randn(2, 5, 7, 30, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     gram, sums = columns @ columns.mT, columns[..., 0]
     torch.testing.assert_close(ridges._solve(gram, sums), torch.linalg.solve(gram, sums))
+
+
+@pytest.mark.parametrize(("freq", "length", "horizon"), [("D", 1470, 28), ("W-MON", 220, 6)])
+def test_the_weeks_before_a_moving_feast_move_with_it(make_shop, freq, length, horizon):
+    shop = make_shop(freq, length=length, horizon=horizon, end="2024-04-08")
+    for feast in pd.to_datetime(["2020-05-24", "2021-05-13", "2022-05-02", "2023-04-21", "2024-04-10"]):
+        shop.truth[:, (shop.dates < feast) & (shop.dates >= feast - pd.Timedelta(days=30))] *= 1.5
+    sales = shop.sales()
+    informed, blind = (shop.error(shop.fit(sales, country).predict()) for country in ("TR", None))
+    assert informed < 0.08 and informed < 0.4 * blind
+
+
+def test_the_lunar_new_year_moves_between_months(make_shop):
+    shop = make_shop("MS", length=180, horizon=3, end="2023-03-01")
+    named = holidays.country_holidays("CN", years=range(2007, 2024), language="en_US")
+    days = pd.Series(pd.to_datetime([day for day, name in named.items() if "Spring Festival" in name]))
+    shop.truth *= 1 + 0.5 * shop.dates.isin(days.groupby(days.dt.year).min().dt.to_period("M").dt.start_time)
+    assert shop.error(shop.fit(shop.sales(0.02), "CN").predict()) < 0.06
+
+
+def test_a_number_whose_zero_has_always_meant_no_sales_gives_exactly_zero(make_shop):
+    shop = make_shop("D")
+    hours = shop.rng.choice([0, 6, 12], shop.truth.shape, p=[0.1, 0.2, 0.7])
+    shop.truth *= hours / 12
+    forecast = shop.fit(hours=hours).predict()
+    assert not shop.items(forecast)[hours[:, shop.length :] == 0].any() and shop.error(forecast) < 0.02
+
+
+def test_rises_that_buyers_have_ignored_are_not_taken_for_cuts_in_reverse(make_shop):
+    shop = make_shop("D", length=872, horizon=28)
+    cut = np.where(shop.rng.random((12, 129)) < 0.12, 0.8, 1).repeat(7, 1)[:, :900]
+    shop.truth *= cut**-2
+    assert shop.error(shop.fit(price=cut * 1.06 ** (np.arange(900) // 110)).predict()) < 0.035
+
+
+def test_a_lasting_rise_in_price_never_sells_more_where_a_rise_at_first_sells_less(make_shop):
+    # Prices here follow demand up, some weeks ahead of it.
+    shop = make_shop("W-MON")
+    price = np.exp(0.1 * shop.rng.standard_normal(shop.truth.shape))
+    shop.truth *= np.roll(price, 1, 1) ** 1.5 / price**0.5
+    sales = shop.sales(0.02)
+    model, dearer = shop.fit(sales, price=price), price * np.where(np.arange(len(shop.dates)) < shop.length, 1, 1.1)
+    ratio = shop.items(model.predict(shop.panel(sales, price=dearer))) / shop.items(model.predict())
+    assert ratio.mean() < 1.01

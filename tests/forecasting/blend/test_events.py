@@ -120,3 +120,11 @@ def test_means_are_not_medians(make_shop, rate, lumps):
 
     assert abs(corrected := bias()) < 0.05
     assert rate or bias(combiner=Combiner(bias=None)) < corrected - 0.03
+
+
+@pytest.mark.parametrize(("freq", "length", "horizon"), [("D", 1450, 56), ("W-MON", 210, 13)])
+@pytest.mark.parametrize("factor", [0.3, 2.5])
+def test_a_lockdown_or_a_boom_that_all_series_shared_does_not_come_back(make_shop, freq, length, horizon, factor):
+    shop = make_shop(freq, length=length, horizon=horizon, end="2021-05-24")
+    struck = (shop.dates >= "2020-03-16") & (shop.dates < "2020-06-01")
+    assert shop.error(shop.fit(shop.sales() * np.where(struck, factor, 1)).predict()) < 0.05

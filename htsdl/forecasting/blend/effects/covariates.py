@@ -96,11 +96,13 @@ class Prices:
     """An elasticity to the price over the item's usual one, to that of the last `after_days`, and to its siblings'.
 
     The usual price is the median of the latest `usual_days`. A price counts for at most `most` times that, or as
-    little, since an elasticity does not hold so far out.
+    little, since an elasticity does not hold so far out. The regular price, which is the highest of `regular_days`,
+    may have an elasticity of its own: buyers rush to a cut, and get used to a rise.
     """
 
     after_days: int = 7
     usual_days: int = 365
+    regular_days: int = 56
     most: float = 4.0
 
     def terms(self, history: History, remember: Remember) -> Iterator[Terms]:
@@ -127,9 +129,12 @@ class Prices:
 
         def columns(rows: slice) -> list[Tensor]:
             own = relative(rows)
-            return [own, _recent_mean(_shifted(own, 1), week), *siblings.means(rows, own)]
+            regular = _highest(own, clock.steps(self.regular_days, 3))
+            return [own, _recent_mean(_shifted(own, 1), week), regular, *siblings.means(rows, own)]
 
-        return Regressors(name, Cause(name, covariate=True), (MAIN, "after", *siblings.names), columns)
+        return Regressors(
+            name, Cause(name, covariate=True), (MAIN, "after", "regular", *siblings.names), columns, _not_reversed
+        )
 
 
 @dataclass(frozen=True)
@@ -218,11 +223,32 @@ class _Siblings:
         return found
 
 
+def _not_reversed(coefficients: Tensor) -> Tensor:
+    """What follows a price's first effect may undo it, but must not make a dearer item, or panel, sell more."""
+
+    def within(others: Tensor, room: Tensor, gather: Callable[[Tensor], Tensor]) -> Tensor:
+        up, down = others.clamp(min=0), others.clamp(max=0)
+        return down + up * ((gather(room) - gather(down)) / gather(up).clamp(min=1e-12)).clamp(0, 1)
+
+    first, later, siblings = coefficients.tensor_split([1, 3], 1)
+    room = -first.clamp(max=0)
+    later = within(later, room, lambda each: each.sum(1, keepdim=True))
+    return torch.cat([first, later, within(siblings, room - later.sum(1, keepdim=True), torch.sum)], 1)
+
+
 def _shifted(values: Tensor, steps: int) -> Tensor:
     """The values `steps` earlier, and zero where that is outside."""
     length = values.shape[1]
     padded = torch.nn.functional.pad(values, (max(steps, 0), max(-steps, 0)))
     return padded[:, :length] if steps > 0 else padded[:, -length:]
+
+
+def _highest(values: Tensor, steps: int) -> Tensor:
+    """The maximum of the latest `steps`, by doubling."""
+    covered = 1
+    while (more := min(covered, steps - covered, values.shape[1] - 1)) > 0:
+        values, covered = torch.cat([values[:, :more], values[:, more:].maximum(values[:, :-more])], 1), covered + more
+    return values
 
 
 def _recent_mean(values: Tensor, steps: float) -> Tensor:

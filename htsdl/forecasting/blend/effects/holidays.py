@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from htsdl.forecasting.account import Response
+from htsdl.forecasting.blend.clock import YEAR
 from htsdl.forecasting.blend.effects.calendar import period_bounds
 from htsdl.forecasting.blend.effects.protocol import HOLIDAYS, Categories, Cause, Fitted, Regressors, Remember, Terms
 from htsdl.forecasting.blend.history import History
@@ -21,18 +22,25 @@ class PublicHolidays:
     All holidays together have an effect for each distance and kind of weekday, and within the day for each of
     `parts_of_day`. Each then departs from that by name. A month or a quarter takes its share of the days around the
     holidays that move between months; the others are part of its season.
+
+    A holiday that moves by over `moving` days takes its season with it, as Ramadan and the weeks before Easter do.
+    That has an effect between each two of `stages`, in days from the holiday's first.
     """
 
     reach: int = 3
-    parts_of_day: int = 8
+    parts_of_day: int = 24
+    moving: int = 10
+    stages: tuple[int, ...] = (-30, -21, -14, -7, 0, 7, 14)
 
     def terms(self, history: History, remember: Remember) -> Iterator[Terms]:
         clock = history.clock
         if history.holidays is None or not any(len(days) for days, _ in history.holiday_days):
             return
         if clock.monthly:
-            yield from self._moving(history)
-        elif clock.weekly:
+            yield from self._by_month(history)
+        elif clock.daily or clock.weekly:
+            yield self._feasts(history)
+        if clock.weekly:
             names, offset = nearest_holiday(history)
             yield _categories("holidays", history, np.abs(offset) <= 1, names, offset)
         elif clock.daily:
@@ -64,10 +72,23 @@ class PublicHolidays:
                 marked = history.by_region(((names == name) & (offset == 0))[:, dates])
                 yield Response(HOLIDAYS, str(name), "uplift", (factor * marked).sum(1) / marked.sum(1) - 1)
 
-    def _moving(self, history: History) -> Iterator[Terms]:
+    def _feasts(self, history: History) -> Categories:
+        day, reach, names, stages = history.clock.day, self.reach if history.clock.daily else -1, [], []
+        for region in history.holiday_days:
+            firsts, feasts = _first_days(*region, self.moving)
+            # Each date goes to the feast whose stages it lies deepest in.
+            centres = firsts + (self.stages[0] + self.stages[-1]) // 2
+            index = _nearest(centres, day)
+            names.append(feasts[index])
+            after = (day - firsts[index]).astype(int)
+            stages.append(np.searchsorted(self.stages, after, "right") * (np.abs(after) > reach))
+        stage = np.stack(stages)
+        return _categories("feasts", history, (stage > 0) & (stage < len(self.stages)), np.stack(names), stage)
+
+    def _by_month(self, history: History) -> Iterator[Terms]:
         first, stop = period_bounds(history.clock)
         around, columns = np.arange(-2 * self.reach, self.reach + 1), {}
-        for name in sorted({name for _, names in history.holiday_days for name in names if "(" not in name}):
+        for name in sorted({name for region in history.holiday_days for name in _yearly(*region)}):
             shares = np.zeros((len(history.holiday_days), len(first)))
             for region, (days, names) in enumerate(history.holiday_days):
                 own = days[names == name]
@@ -91,12 +112,46 @@ def nearest_holiday(history: History) -> tuple[np.ndarray, np.ndarray]:
             days = day[0] - (day[0] - days).astype(int) // 7 * 7
             days, firsts = np.unique(days, return_index=True)
             names = names[firsts]
-        after = days.searchsorted(day).clip(max=len(days) - 1)
-        before = (after - 1).clip(min=0)
-        index = np.where(np.abs(day - days[before]) < np.abs(days[after] - day), before, after)
+        index = _nearest(days, day)
         found.append(names[index])
         offsets.append((day - days[index]).astype(int) // (7 if history.clock.weekly else 1))
     return np.stack(found), np.stack(offsets)
+
+
+def _nearest(days: np.ndarray, to: np.ndarray) -> np.ndarray:
+    after = days.searchsorted(to).clip(max=len(days) - 1)
+    before = (after - 1).clip(min=0)
+    return np.where(np.abs(to - days[before]) < np.abs(days[after] - to), before, after)
+
+
+def _yearly(days: np.ndarray, names: np.ndarray) -> dict[str, np.ndarray]:
+    """The first days of each holiday that comes about once a year, as days off in lieu do not."""
+    found = {}
+    for name in np.unique(names).tolist():
+        own = days[names == name]
+        own = own[np.diff(own, prepend=own[0] - 99).astype(int) > 30]
+        if len(own) > 2 and "observed" not in name and (np.abs(np.diff(own).astype(int) - YEAR) < 40).mean() > 0.7:
+            found[name] = own
+    return found
+
+
+def _first_days(days: np.ndarray, names: np.ndarray, moving: int) -> tuple[np.ndarray, np.ndarray]:
+    """In order, the days on which the holidays that move begin, and their names. A day long ago leads them.
+
+    Of two that always come within a week or two, such as Good Friday and Easter Monday, the first stands for both.
+    """
+    found = {}
+    for name, own in _yearly(days, names).items():
+        place = (own - own[0]).astype(int) / YEAR
+        if np.ptp(place - place.round()) * YEAR > moving:
+            found[name] = own
+    kept = [(np.datetime64("1000-01-01"), "")]
+    for name, own in found.items():
+        gaps = [(own - other[_nearest(other, own)]).astype(int) for other in found.values()]
+        if not any(((gap > 0) & (gap <= 14)).mean() > 0.8 for gap in gaps):
+            kept += [(day, name) for day in own]
+    firsts, feasts = zip(*sorted(kept))
+    return np.array(firsts), np.array(feasts, dtype=object)
 
 
 def _categories(key: str, history: History, marked: np.ndarray, names: np.ndarray, *numbers: np.ndarray) -> Categories:

@@ -46,12 +46,16 @@ class Categories:
 
 @dataclass(frozen=True, eq=False)
 class Regressors:
-    """The factor is `exp(coefficients . columns)`. `columns(rows)` gives a `[row or 1, time]` for each of `names`."""
+    """The factor is `exp(coefficients . columns)`. `columns(rows)` gives a `[row or 1, time]` for each of `names`.
+
+    `limited` takes fitted coefficients `[bottom, term]` to the nearest that make sense.
+    """
 
     key: str
     cause: Cause
     names: tuple[str, ...]
     columns: Callable[[slice], Sequence[Tensor]]
+    limited: Callable[[Tensor], Tensor] = Tensor.contiguous
 
     @classmethod
     def of(cls, key: str, cause: Cause, columns: dict[str, Tensor]) -> Regressors:

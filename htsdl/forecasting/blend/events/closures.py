@@ -45,7 +45,7 @@ class _Kinds(NamedTuple):
 
 @dataclass(frozen=True)
 class Closures:
-    """Kinds are the values of flags and texts, places in the week, any or one holiday, and days of month and year.
+    """Kinds are flags' and texts' values, a number's zero, places in the week, holidays, and days of month and year.
 
     A kind is shut if its latest zeros are less likely than `exp(-evidence)`, given the series' other zeros and the
     number of kinds. What a parent is shut on, its children are too, and a flag that shuts the whole panel, bar a share
@@ -114,6 +114,8 @@ def _kinds(history: History) -> Iterator[_Kinds]:
             values, names = once(covariate.values).numpy(force=True), covariate.labels or ("0", "1")
             codes = np.where(values == values.round(), values + 1, 0).astype(np.int32).clip(0, len(names))
             yield _Kinds(Cause(name, covariate=True), codes, names, 1, _NEVER)
+        elif covariate.kind == "number" and (values := once(covariate.values).numpy(force=True)).min() == 0:
+            yield _Kinds(Cause(name, covariate=True), (values == 0).astype(np.int32), ("0",), 1, _NEVER)
     count = clock.n_slots
     if count > 1:
         yield _Kinds(season, clock.slot[None] + 1, _numbered(count), 2, count - 1, yearly=not clock.daily)

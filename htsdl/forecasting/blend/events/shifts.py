@@ -42,13 +42,9 @@ class Shifts:
         year = 0 if clock.monthly else unit * (round(clock.year) // unit)
         given = values.cpu(), exposure.cpu(), width, max(unit, 3), unit, year
         column, ratio = np.zeros(len(values), np.int64), np.ones(len(values))
-        limits = (
-            np.log(self.least),
-            float(self.possible),
-            float(self.certain),
-            float(self.abrupt),
-            values.shape[1] - clock.steps(365 * self.years, 12),
-        )
+        # In the second year, an old step may have no like to show that it is the season, which the horizon needs.
+        age = year // 2 if year < values.shape[1] < 2 * year else clock.steps(365 * self.years, 12)
+        limits = *map(float, (np.log(self.least), self.possible, self.certain, self.abrupt)), values.shape[1] - age
         launch(_scan, block_count(len(values)), values.numel() // 2, *given, *limits, column, ratio)
         return torch.from_numpy(column).to(values.device), torch.from_numpy(ratio).to(values.device)
 
@@ -92,9 +88,9 @@ def _scan(
                     size = abs(_one_step(sums, lane, around - span, t, around + span, year))
                     best, highest = (t, size) if size > highest else (best, highest)
                 step = _lasting(sums, lane, best, span, unit, year, least, abrupt)
-                # Where a series used to sell on few dates, a step is in how often it sells, and is mostly chance.
+                # Where a series often sold nothing, a step is in how often it sells, and is mostly chance.
                 earlier = slice(max(best - 3 * span, 0), best)
-                if step != 0 and 2 * _positive(values[i, earlier]) >= _positive(exposure[i, earlier]):
+                if step != 0 and _positive(values[i, earlier]) >= 0.8 * _positive(exposure[i, earlier]):
                     believed, clearest[lane] = min((clarity - possible) / (certain - possible), 1.0), clarity
                     columns[i], ratios[i] = best, np.exp(believed * step)
 

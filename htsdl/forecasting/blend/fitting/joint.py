@@ -41,7 +41,7 @@ class Joint:
 
     def split(self) -> dict[str, Tensor]:
         parts = self.coefficients.split([len(each.names) for each in self.terms], 1)
-        return {each.key: part.contiguous() for each, part in zip(self.terms, parts)}
+        return {each.key: each.limited(part) for each, part in zip(self.terms, parts)}
 
     def update(self, seasonal: float) -> None:
         """The season can mimic a column only as far as it is itself believed, which is a share `seasonal`."""

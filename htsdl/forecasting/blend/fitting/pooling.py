@@ -45,7 +45,7 @@ class Pooling:
 
     alone: float = 3.0
     borrowed: float = 3.0
-    unconfirmed: float = 2.0
+    unconfirmed: float = 1.5
 
     def __call__(self, estimate: Estimate, disagreement: Estimate, groups: Sequence[Group]) -> np.ndarray:
         """`[series, term]`. The first of `groups` is the whole panel, and without any each series stands alone.
@@ -141,7 +141,7 @@ def _shrunk(
     for i in range(count):
         for k in range(terms):
             # A rise brings noise of its own, or one stray sale of a slow mover would be a certain effect.
-            variance = checked[i, k] * (1 + max(value[i, k], 0.0) / 2)
+            variance = checked[i, k] * (1 + max(value[i, k], 0.0))
             signal = max((overall[k] + by_term[k]) / 2, value[i, k] ** 2 - alone**2 * variance)
             out[i, k] = value[i, k] * signal / (signal + variance)
     return out

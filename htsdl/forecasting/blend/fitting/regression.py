@@ -29,6 +29,7 @@ SLOTS = "slots"
 class Regression:
     """`first_rounds` fit the regressors and the categories that occur `common` times, and `rounds` more fit all.
 
+    Holidays and texts then get `last_rounds`: the first count where steps lie within days, and otherwise the second.
     The noise is what the first rounds leave, since rare categories can fit anything. Before any data, a covariate's own
     coefficient is within about `major` of zero, and its lags' and the like within `minor`. Categories that fill the
     calendar, such as days of the month, are pooled as `cyclic` says, and learn nothing from a date on which the whole
@@ -42,8 +43,9 @@ class Regression:
 
     first_rounds: int = 1
     rounds: int = 2
+    last_rounds: tuple[int, int] = (1, 5)
     common: int = 5
-    minor: float = 0.3
+    minor: float = 1.0
     major: float = 3.0
     strange: float = 3.0
     level_days: int = 56
@@ -87,10 +89,11 @@ class Regression:
                 state.update_level()
             for each in [each for each in others if each.common or done >= self.first_rounds]:
                 each.update()
-        if rare := [each for each in blocks if not each.common and not each.cyclic]:
-            # A large, rare effect had lifted the level around it.
+        # A large effect had lifted the level around it, and a season of the year may have taken some of it.
+        marked, daily = [each for each in blocks if not each.terms.centred and each.terms.names], history.clock.daily
+        for _ in range(bool(marked) * self.last_rounds[not daily]):
             state.update_level()
-            for each in rare:
+            for each in marked if daily else [slots, *marked]:
                 each.update()
         found = {each.terms.key: torch.from_numpy(each.coefficients) for each in (slots, *blocks)}
         return found | (joint.split() if joint else {})

@@ -21,7 +21,7 @@ class Smoothing:
     """
 
     share: float = 0.6
-    alphas: tuple[float, ...] = (0.01, 0.03, 0.07, 0.15, 0.3, 0.5, 0.75, 1.0)
+    alphas: tuple[float, ...] = (0.004, 0.02, 0.06, 0.15, 0.3, 0.5, 0.75, 1.0)
     trends: tuple[tuple[float, float, float], ...] = (
         (0, 0, NO_CLIP),
         (0, 0, 3),
@@ -35,7 +35,7 @@ class Smoothing:
     )
     borrowed: float = 48.0
     memories: float = 2.0
-    averaging: Averaging = field(default_factory=Averaging)
+    averaging: Averaging = field(default=Averaging(sharpness=50.0))
 
     def forecast(self, series: Adjusted, priors: Priors | None) -> Proposal:
         values, horizon, averaging = series.values, series.horizon, self.averaging

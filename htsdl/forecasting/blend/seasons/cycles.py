@@ -19,14 +19,23 @@ Source = Callable[[np.ndarray], np.ndarray]
 class Cycle:
     """Each of `averages` maps `[time, series]` to `[time + step, series]`; the longest memory comes first.
 
-    A column's average never includes its own cycle. It looks back only, except in the first cycles, which have no
-    past and look ahead instead. With `events`, the first two averages may show single dates that stand out.
+    A column's average leaves its own cycle out, unless the history has no other. It looks back only, except in the
+    first cycles, which look ahead instead. With `events`, the first two averages may show single dates that stand out.
+    An `expected` cycle is taken to be there until the history says otherwise.
     """
 
     name: str
     period: int
     averages: tuple[SparseMap, ...]
     events: bool = False
+    expected: bool = False
+
+    @cached_property
+    def compared(self) -> np.ndarray:
+        """`[time + step]`: whether a date and the one before have their like in another cycle. One pair is no test."""
+        matrix = self.averages[0].matrix
+        known = np.pad(matrix.diagonal() == 0, (0, matrix.shape[0] - matrix.shape[1]))
+        return known & np.append(True, known[:-1]) & (known.sum() > 2)
 
     @cached_property
     def stacked(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -43,14 +52,14 @@ class Cycles:
     """A cycle back weighs `decays` times the one after it, for a slow, a medium and a fast average.
 
     Cycles of twelve steps or more have one more, `blurred_decay`, that also takes in the neighbouring dates. Years of
-    daily data have `year_decay`. Beyond the main season, cycles of more than `longest` steps are ignored, and any
-    needs `least` cycles of history.
+    daily data have `year_decay`. Beyond the main season, cycles of more than `longest` steps are ignored, and one that
+    is no whole number of seasons needs `least` cycles of history.
     """
 
     decays: tuple[float, float, float] = (0.95, 0.75, 0.3)
     blurred_decay: float = 0.85
     year_decay: float = 0.8
-    longest: int = 400
+    longest: int = 2016
     least: float = 1.1
 
     def of(self, clock: Clock, length: int) -> tuple[Cycle, ...]:
@@ -70,12 +79,13 @@ def _cycles(settings: Cycles, clock: Clock, length: int) -> tuple[Cycle, ...]:
 
         return source
 
-    def whole(name: str, period: float) -> Cycle:
+    def whole(name: str, period: float, together: int = 1) -> Cycle:
         steps = round(period)
         ahead = min(2 * steps, length - steps) if length < 4 * steps else steps
         shapes = [(decay, 0) for decay in settings.decays]
         shapes += [(settings.blurred_decay, 1 if steps < 24 else 2)] * (steps >= 12)
-        return Cycle(name, steps, tuple(_average(lags(period), length, steps, ahead, *shape) for shape in shapes))
+        averages = tuple(_average(lags(period), length, steps, ahead, *shape, together) for shape in shapes)
+        return Cycle(name, steps, averages, expected=name != "latest")
 
     def same_date(back: np.ndarray) -> np.ndarray:
         month = clock.day.astype("datetime64[M]")
@@ -83,20 +93,26 @@ def _cycles(settings: Cycles, clock: Clock, length: int) -> tuple[Cycle, ...]:
         # The 29th of February falls back to the 28th.
         return (np.minimum(then + day, (then + 1).astype("datetime64[D]") - 1) - clock.day[0]).astype(np.int64)
 
-    found = []
-    if 1 < season < length - 2:
-        found.append(whole("season", next((cycle for cycle in calendar.cycles if abs(cycle - season) < 0.5), season)))
-    for period in calendar.cycles:
-        if season > 1 and season + 1 < period <= min(settings.longest, length / settings.least):
-            name, steps = f"cycle_{round(period)}", round(period)
-            if period % season == 0:
-                found.append(whole(name, period))
-            else:
-                # Some yearly events keep their date and others their weekday; the third average is the slow swell.
-                by_date = same_date if calendar.freq == "D" else lags(period)
-                ways = (by_date, 0), (lags(period, season), 0), (lags(period), steps // 36)
-                averages = tuple(_average(each, length, steps, steps, settings.year_decay, blur) for each, blur in ways)
-                found.append(Cycle(name, steps, averages, events=True))
+    if not 1 < season <= length:
+        return ()
+    longer = [each for each in calendar.cycles if season + 1 < each <= settings.longest]
+    longer = [each for each in longer if length >= each * (settings.least if each % season else 1)]
+    # Days are averaged over whole weeks, or Sunday's shape would be carried on to every day of the horizon.
+    together = max([round(each) // season for each in longer if each % season == 0], default=1)
+    found = [whole("season", next((each for each in calendar.cycles if abs(each - season) < 0.5), season), together)]
+    for period in longer:
+        name, steps = f"cycle_{round(period)}", round(period)
+        if period % season == 0:
+            found.append(whole(name, period))
+        else:
+            # Some yearly events keep their date and others their weekday; the third average is the slow swell.
+            by_date = same_date if calendar.freq == "D" else lags(period)
+            ways = (by_date, 0), (lags(period, season), 0), (lags(period), steps // 36)
+            averages = tuple(_average(each, length, steps, steps, settings.year_decay, blur) for each, blur in ways)
+            found.append(Cycle(name, steps, averages, events=True))
+    if together > 1:
+        # What is left is how the latest days differ from the usual ones of their kind.
+        found.append(whole("latest", season))
     return tuple(found)
 
 
@@ -108,19 +124,28 @@ def _clock_changes(clock: Clock) -> np.ndarray:
     return np.round(shown.to_numpy() - np.arange(clock.length)).astype(np.int64)
 
 
-def _average(source: Source, length: int, period: int, ahead: int, decay: float, blur: int) -> SparseMap:
+def _average(
+    source: Source, length: int, period: int, ahead: int, decay: float, blur: int, together: int = 1
+) -> SparseMap:
     """Weights on the `source`'s columns and `blur` neighbours; `ahead` columns also look forward.
 
-    For a date past the history, the cycles are counted from the latest that the history holds.
+    For a date past the history, the cycles are counted from the latest that the history holds. So many cycles
+    `together` weigh the same.
     """
     total = len(source(np.array([1])))
-    depth, skipped = min(int(np.log(0.05) / np.log(decay)) + 1, length // period + 1), (total - length) // period + 1
+    depth = min((int(np.log(0.05) / np.log(decay) / together) + 1) * together, length // period + 1)
+    skipped = (total - length) // period + 1
     sources = source(np.array([-2, -1, *range(1, depth + skipped + 1)]))
     back = np.array([-2, -1, *range(1, depth + 1)])
     place = np.arange(len(back)) + (sources[:, 2:] >= length).sum(1, keepdims=True).clip(max=skipped) * (back > 0)
     offset = np.arange(-blur, blur + 1)
-    columns = np.take_along_axis(sources, place, 1)[:, :, None] + offset
-    weights = np.broadcast_to(decay ** (np.abs(back) - 1.0)[:, None] * (blur + 1 - np.abs(offset)), columns.shape)
-    kept = (columns >= 0) & (columns < length) & ((back > 0)[:, None] | (np.arange(total) < ahead)[:, None, None])
+    centres = np.take_along_axis(sources, place, 1)
+    counted = (back > 0) | (np.arange(total) < ahead)[:, None]
+    alone = np.flatnonzero(~(counted & (centres >= 0) & (centres < length))[:length].any(1))
+    centres[alone, 2] = alone
+    columns = centres[:, :, None] + offset
+    age = (np.abs(back) - 1) // together * together
+    weights = np.broadcast_to(float(decay) ** age[:, None] * (blur + 1 - np.abs(offset)), columns.shape)
+    kept = (columns >= 0) & (columns < length) & counted[..., None]
     starts = np.concatenate([[0], kept.sum((1, 2)).cumsum()])
     return SparseMap(sp.csr_matrix((weights[kept], columns[kept], starts), shape=(total, length)))

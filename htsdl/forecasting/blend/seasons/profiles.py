@@ -26,8 +26,9 @@ class Seasons:
     """The regression borrows `borrowed` observations from its prior, and `ridge` more for its default weights.
 
     A pattern that explains no more than `chance` times what noise would takes the weights of `swamped` observations of
-    the prior instead. By default the main season takes `expected` of the slow and medium profiles, and longer cycles
-    nothing. Errors beyond `huber` typical ones count linearly, and fade over `memory` cycles of at least twelve steps.
+    the prior instead, and for a cycle that is not expected those face the same test. By default an expected cycle takes
+    `expected` of the slow and medium profiles, and others nothing. Errors beyond `huber` typical ones count linearly,
+    and fade over `memory` cycles of at least twelve steps.
     """
 
     cycles: Cycles = field(default_factory=Cycles)
@@ -35,7 +36,7 @@ class Seasons:
     chance: float = 1.5
     swamped: float = 200.0
     ridge: float = 2.0
-    expected: float = 0.8
+    expected: float = 0.9
     huber: float = 2.0
     memory: float = 20.0
     least_factor: float = 0.02
@@ -49,7 +50,7 @@ class Seasons:
         seen = (weight > 0).view(torch.uint8)
         active = (seen.count_nonzero(1) + 1).to(values) / (length - seen.argmax(1) + 1)
         for cycle in self.cycles.of(clock, length):
-            recent = recency(values, self.memory * max(cycle.period, 12))
+            recent = recency(values, self.memory * max(cycle.period, 12)) * values.new_tensor(cycle.compared[:length])
             if compiled(values, weight, memberships):
                 found = kernel.profiles(values, weight, factors, cycle, memberships, parents)
                 weights = self._weights(
@@ -66,7 +67,7 @@ class Seasons:
 
     def _weights(self, cycle: Cycle, moments: Tensor, count: Tensor, active: Tensor, priors: Priors | None) -> Tensor:
         default = moments.new_zeros(moments.shape[1])
-        if cycle.name == "season":
+        if cycle.expected:
             default[:2] = self.expected * (0.375 if priors else 0.5)
             default[len(cycle.averages) :][:1] = self.expected / 4
         # Each series enters the pool at unit strength, or the most clearly seasonal ones would decide for all.
@@ -77,8 +78,15 @@ class Seasons:
         if prior is None:
             return own
         common = solve(0 * moments, prior, self.swamped * strength, (self.ridge, 0.0), default)
-        explained = (own[:, :, None] * moments[..., :-1] * own[:, None]).sum((1, 2))[:, None]
-        return torch.lerp(own, common, (self.chance * len(default) / (explained + TINY)).clamp(max=1))
+        if priors and not cycle.expected:
+            pooled = prior.per_observation().view_as(moments) * priors.evidence(cycle.name, count)
+            common = common * (1 - self._luck(common, pooled))
+        return torch.lerp(own, common, self._luck(own, moments))
+
+    def _luck(self, weights: Tensor, moments: Tensor) -> Tensor:
+        """`[series, 1]`: the share of what the `weights` explain that may be chance."""
+        explained = (weights[:, :, None] * moments[..., :-1] * weights[:, None]).sum((1, 2))[:, None]
+        return (self.chance * weights.shape[1] / (explained + TINY)).clamp(max=1)
 
     def _moments(self, ratio: "_Ratio", profiles: Tensor, recent: Tensor) -> tuple[Tensor, Tensor]:
         """Robust normal equations of the departures on the `profiles` times the trend, and their count."""
