@@ -75,14 +75,14 @@ def outputs(network: Corrector, inputs: Inputs, votes: Tensor) -> Tensor:
 class Gates:
     """The `careful` move is judged first, and then how much further toward the `bold` one to go.
 
-    The careful move has been shrunk already and usually helps, so weak evidence leaves it some share. The bold one
+    The careful move has been shrunk already and usually helps, so fair evidence earns it a share. The bold one
     has to prove itself, over at least four whole horizons. Reconciliation can move a node that hardly errs by very many
     of its deviations, so a move counts up to `largest_move` of them, and the careful one up to half that.
     """
 
-    careful: Gate = field(default_factory=partial(Gate, doubt=0.0, pooled=0.7, expected=0.5, leeway=0.35))
+    careful: Gate = field(default_factory=partial(Gate, doubt=0.5, pooled=0.7, expected=0.5, leeway=0.35))
     bold: Gate = field(default_factory=partial(Gate, doubt=1.5, pooled=0.7))
-    spread: Gate = field(default_factory=partial(Gate, doubt=0.0, pooled=0.5, expected=0.5, leeway=0.35))
+    spread: Gate = field(default_factory=partial(Gate, doubt=0.5, pooled=0.5, expected=0.5, leeway=0.35))
     largest_move: float = 6.0
 
     def earned(self, network: Corrector, trials: list[Trial], cuts: Tensor, level: Tensor, horizon: int) -> Tensor:
