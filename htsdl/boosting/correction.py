@@ -52,7 +52,10 @@ class Correction:
                     found[:, node, step] = outputs(network, inputs(node, step), votes.expand(len(node), -1)).double()
         moves = [replay.coherence.moves((each * replay.deviation[index]).nan_to_num(0.0)) for each in found[:2]]
         shares = self.shares[:, replay.series.level, None]
-        return (shares[:2] * torch.stack(moves)).sum(0) * replay.usable(index), (shares[2] * found[2]).exp()
+        spread = shares[2] * found[2]
+        # Reconciliation weighs the nodes by their first step's deviations, and no gate has judged other weights.
+        spread[:, 0] = spread[:, 0].mean()
+        return (shares[:2] * torch.stack(moves)).sum(0) * replay.usable(index), spread.exp()
 
 
 def votes_at(origins: Tensor, cuts: Tensor) -> Tensor:

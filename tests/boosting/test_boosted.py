@@ -1,3 +1,4 @@
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -91,6 +92,15 @@ def test_a_network_that_has_learned_the_wrong_thing_gets_no_share(monkeypatch):
     monkeypatch.setattr(Boosted, "record", reversed_later)
     default = htsdl.Pipeline(HORIZON).fit(sales().until(LENGTH)).predict()
     assert torch.equal(fitted(sales()).predict().base.mean, default.base.mean)
+
+
+def test_the_factor_on_the_deviation_moves_no_mean(model):
+    model, panel = deepcopy(model), sales().until(LENGTH)
+    before = model.predict(panel)
+    model.forecaster.correction_.shares[2] = 0
+    after = model.predict(panel)
+    assert not torch.allclose(after.base.deviation, before.base.deviation, rtol=0.1)
+    torch.testing.assert_close(after.mean, before.mean)
 
 
 def test_it_costs_next_to_nothing_where_there_is_only_noise():
