@@ -53,7 +53,8 @@ class Gate:
         columns = (torch.tensor(origins)[:, None, None] - origins[0] + torch.arange(horizon)).to(level.device)
         periods = columns // period_for(horizon, series.values.shape[1] - origins[0])
         terms = ((each * gaps).where(known, 0.0) / counts[level, None] for each in (errors, gaps))
-        return self.shares(*(by_period_and_level(each, periods, level[:, None], len(counts)) for each in terms))
+        explained, energy = (by_period_and_level(each, periods, level[:, None], len(counts)) for each in terms)
+        return self.shares(explained, energy)
 
 
 def period_for(horizon: int, span: int) -> int:
