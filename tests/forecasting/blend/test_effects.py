@@ -232,3 +232,14 @@ def test_a_lasting_rise_in_price_never_sells_more_where_a_rise_at_first_sells_le
     model, dearer = shop.fit(sales, price=price), price * np.where(np.arange(len(shop.dates)) < shop.length, 1, 1.1)
     ratio = shop.items(model.predict(shop.panel(sales, price=dearer))) / shop.items(model.predict())
     assert ratio.mean() < 1.01
+
+
+def test_shared_covariates_that_meet_shared_shocks_by_chance_get_little(make_shop):
+    moved = []
+    for seed in range(4):
+        shop = make_shop("MS", seed, length=48)
+        sales, total = shop.sales(0.03) * (1 + 0.08 * shop.rng.standard_normal(60)), len(shop.dates)
+        useless = {"index": shop.rng.normal(size=total).cumsum(), "weather": shop.rng.normal(size=total)}
+        plain, cluttered = (shop.fit(sales, **more).predict().mean[0] for more in ({}, useless))
+        moved.append(float((cluttered / plain - 1).abs().mean()))
+    assert np.mean(moved) < 0.01

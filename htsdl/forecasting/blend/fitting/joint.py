@@ -43,35 +43,48 @@ class Joint:
         parts = self.coefficients.split([len(each.names) for each in self.terms], 1)
         return {each.key: each.limited(part) for each, part in zip(self.terms, parts)}
 
-    def update(self, seasonal: float) -> None:
-        """The season can mimic a column only as far as it is itself believed, which is a share `seasonal`."""
+    def update(self, seasonal: float) -> float:
+        """The season can mimic a column only as far as it is itself believed, which is a share `seasonal`.
+
+        Returns the mean change in the logarithm of a date's factor.
+        """
         state, noise = self.state, self.state.dispersion * self.state.overlap
-        grams, gradients, by_date = self._sums(seasonal, noise)
-        basis = _orthonormal(grams.sum((0, 1)) / (len(state.half) / noise).sum())
-        if not basis.shape[1]:
-            return
+        grams, gradients, by_date, shared = self._sums(seasonal, noise)
+        basis, kept = _orthonormal(grams.sum((0, 1)) / (len(state.half) / noise).sum())
+        if not kept:
+            return 0.0
         sums = gradients + (grams @ self.coefficients[..., None])[..., 0]
         equations = Equations(basis.T @ grams @ basis, sums @ basis)
         scaled, by_date = basis / self.sizes[:, None], basis.T @ by_date
-        # Errors that series share, or that last, show in how the panel's score scatters over stretches of time.
+        prior, columns = scaled.T @ scaled, basis.T @ shared[:-1]
+        fitted = torch.linalg.solve(equations.gram.sum((0, 1)) + prior, gradients.sum((0, 1)) @ basis) @ columns
+        freedom = max(1 - len(kept) / columns.shape[1], 0.1)
+        by_chance = _chance_scores(columns, shared[-1] - fitted) / (freedom * len(state.values) ** 2)
+        # Effects that vary show in how the panel's score scatters over stretches of time.
         stretches = centred_sum(by_date - by_date.mean(1, keepdim=True), width := max(state.width // 4, 1))
-        inflation = stretches.square().sum(1) / width / equations.gram.sum((0, 1)).diagonal().clamp(min=1e-9)
+        scatter = torch.stack([by_chance, (stretches.square().sum(1) / width).maximum(by_chance)])
+        inflation = scatter / equations.gram.sum((0, 1)).diagonal().clamp(min=1e-9)
         kin = [each.cpu() for each in state.history.family.kin] if state.pooled else None
-        step = (
-            self.ridges.solve(equations, scaled.T @ scaled, inflation.clamp(min=1), kin) @ basis.T - self.coefficients
-        )
+        driver = torch.tensor([k for k, each in enumerate(self.terms) for _ in each.names])[kept]
+        solution = self.ridges.solve(equations, prior, inflation.clamp(min=1), driver, kin)
+        step, moved = solution @ basis.T - self.coefficients, 0.0
         for rows, columns in zip(self._blocks, self._columns()):
             change = (step[rows, None].float() @ columns)[:, 0]
             # Far from the optimum, a Newton step under a log link overshoots.
-            damping = 1.5 / change.abs().amax(1, keepdim=True).clamp(min=1.5)
+            damping = 1.5 / (size := change.abs()).amax(1, keepdim=True).clamp(min=1.5)
+            moved += float(size.sum()) / state.values.size
             self.coefficients[rows] += step[rows] * damping
             torch.from_numpy(state.factor[rows]).mul_(change.mul_(damping).exp_())
+        return moved
 
-    def _sums(self, seasonal: float, noise: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
-        """`[half, series, term, term]`, the gradients `[half, series, term]`, and the panel's `[term, time]`."""
+    def _sums(self, seasonal: float, noise: np.ndarray) -> tuple[Tensor, ...]:
+        """`[half, series, term, term]`, the gradients `[half, series, term]`, and the panel's `[term, time]`.
+
+        Last come the panel's sums of the columns and of the errors, `[term + 1, time]`.
+        """
         state, width, order = self.state, self.width, self._order
         sums = torch.empty(2, len(state.values), width + 1, width + 1, dtype=torch.float64)
-        by_date = np.zeros((width, len(order)))
+        by_date = np.zeros((2 * width + 1, len(order)))
         for rows, columns in zip(self._blocks, self._partialled(seasonal)):
             weights = torch.from_numpy(state.factor[rows]).clamp(min=0.3).log_().mul_(1 - self.power).exp_()
             weighted = torch.empty(len(columns), width + 1, len(order), dtype=torch.float32)
@@ -80,7 +93,11 @@ class Joint:
             for k, part in enumerate(weighted.tensor_split([self._middle], 2)):
                 sums[k, rows] = part @ part.mT
             _add_scores(weighted.numpy(), by_date)
-        return sums[..., :-1, :-1], sums[..., :-1, -1], torch.from_numpy(by_date[:, order.argsort()])
+        return (
+            sums[..., :-1, :-1],
+            sums[..., :-1, -1],
+            *torch.from_numpy(by_date[:, order.argsort()]).tensor_split([width]),
+        )
 
     def _columns(self) -> Iterable[Tensor]:
         """`[row, term, time]` for each block."""
@@ -109,8 +126,18 @@ class Joint:
         return self._kept or blocks()
 
 
-def _orthonormal(gram: Tensor) -> Tensor:
-    """By Gram and Schmidt: `[term, kept]` with `basis' gram basis = I`."""
+def _chance_scores(columns: Tensor, errors: Tensor) -> Tensor:
+    """`[term]`: the mean square of the product of `columns` `[term, time]` with the `errors`, shifted at random.
+
+    That is what a useless term would score, however its errors are shared or last, and however few its dates.
+    """
+    spectrum = torch.fft.fft(errors).abs().square()
+    spectrum = torch.stack([spectrum.roll(k) for k in range(-2, 3)]).mean(0)
+    return torch.fft.fft(columns).abs().square() @ spectrum / len(errors) ** 2
+
+
+def _orthonormal(gram: Tensor) -> tuple[Tensor, list[int]]:
+    """By Gram and Schmidt: `[term, kept]` with `basis' gram basis = I`, and the terms that were kept."""
     matrix = gram.numpy().copy()
     own, rows, kept = matrix.diagonal().copy(), [], []
     for k in range(len(matrix)):
@@ -121,7 +148,7 @@ def _orthonormal(gram: Tensor) -> Tensor:
     basis = gram.new_zeros(len(gram), len(kept))
     if kept:
         basis[kept] = torch.linalg.inv(gram.new_tensor(np.array(rows))[:, kept])
-    return basis
+    return basis, kept
 
 
 @njit(**KERNEL)
@@ -190,8 +217,11 @@ def _weigh(
 
 @njit(**KERNEL)
 def _add_scores(weighted: np.ndarray, by_date: np.ndarray) -> None:
+    width = weighted.shape[1] - 1
     for i in range(len(weighted)):
         errors = weighted[i, -1]
-        for k in range(len(by_date)):
+        for k in range(width + 1):
             for t in range(len(errors)):
+                by_date[width + k, t] += weighted[i, k, t]
+            for t in range(len(errors) if k < width else 0):
                 by_date[k, t] += weighted[i, k, t] * errors[t]

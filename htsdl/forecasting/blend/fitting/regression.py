@@ -29,6 +29,7 @@ SLOTS = "slots"
 class Regression:
     """`first_rounds` fit the regressors and the categories that occur `common` times, and `rounds` more fit all.
 
+    There are up to `most_rounds` while the regressors still move a date by more than `settled` on average.
     Holidays and texts then get `last_rounds`: the first count where steps lie within days, and otherwise the second.
     The noise is what the first rounds leave, since rare categories can fit anything. Before any data, a covariate's own
     coefficient is within about `major` of zero, and its lags' and the like within `minor`. Categories that fill the
@@ -43,6 +44,8 @@ class Regression:
 
     first_rounds: int = 1
     rounds: int = 2
+    most_rounds: int = 7
+    settled: float = 0.1
     last_rounds: tuple[int, int] = (1, 5)
     common: int = 5
     minor: float = 1.0
@@ -78,14 +81,17 @@ class Regression:
         if slots.common:
             slots.update()
         # Regressors with nothing but the season beside them settle sooner.
-        for done in range(self.first_rounds + self.rounds - (not blocks and not _driven(terms))):
+        least, moved = self.first_rounds + self.rounds - (not blocks and not _driven(terms)), 0.0
+        for done in range(max(self.most_rounds, least)):
+            if done >= least and moved < self.settled:
+                break
             state.update_level()
             if done <= self.first_rounds:
                 state.update_noise()
             for each in [each for each in texts if each.common or done >= self.first_rounds]:
                 each.update()
             if joint:
-                joint.update(slots.believed)
+                moved = joint.update(slots.believed)
                 state.update_level()
             for each in [each for each in others if each.common or done >= self.first_rounds]:
                 each.update()

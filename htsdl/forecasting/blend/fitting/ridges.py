@@ -33,35 +33,50 @@ class Equations(NamedTuple):
 class Ridges:
     """The panel keeps a coefficient as far as it exceeds `shared` standard errors.
 
+    A driver's first term and its others need the two `doubtful` counts instead, unless one of them clearly exceeds the
+    second. So a useless driver gains nothing from having many terms.
+
     Groups, and then series, depart from it as far as their departures in one half of the history show again in the
     other. That variance is scaled by whichever of `scales` best forecasts each half from the other. A departure of
     `alone` standard errors in both halves needs no support from other series.
     """
 
     shared: float = 1.5
+    doubtful: tuple[float, float] = (2.0, 3.0)
     alone: float = 4.0
     scales: tuple[float, ...] = (0.0, 0.03, 0.15, 0.7)
 
-    def solve(self, equations: Equations, prior: Tensor, inflation: Tensor, kin: Sequence[Tensor] | None) -> Tensor:
+    def solve(
+        self, equations: Equations, prior: Tensor, inflation: Tensor, driver: Tensor, kin: Sequence[Tensor] | None
+    ) -> Tensor:
         """`[series, term]`. `prior` `[term, term]` is a precision. Without `kin`, every series stands alone.
 
-        `inflation` `[term]` is how much noisier the panel's estimate is than if all errors were independent.
+        `inflation` `[2, term]` is how much noisier the panel's estimate is than if all errors were independent: were
+        the term useless, and as it is. The terms of one `driver` `[term]` are adjacent.
         """
         if kin is None:
             gram, sums = (part.sum(0) for part in equations)
-            return self._significant(gram, sums, prior, 1.0)
-        count = equations.sums.shape[1]
-        gram, sums = (part.sum((0, 1))[None] for part in equations)
-        solution = self._significant(gram, sums, prior, inflation).expand(count, -1)
+            return self._significant(gram, sums, prior, torch.ones_like(inflation), driver)[0]
+        count, (gram, sums) = equations.sums.shape[1], (part.sum(1, keepdim=True) for part in equations)
+        shared, clear = self._significant(gram.sum(0), sums.sum(0), prior, inflation, driver)
+        # What the panel has not kept of a doubtful driver was chance, and must not come back as every group's own.
+        solution, rest = shared.expand(count, -1), equations.less(_solve(gram + prior, sums).lerp(shared, clear))
         for labels in kin:
-            solution = solution + self._departures(equations.less(solution).grouped(labels), prior)[labels]
-        return solution + self._departures(equations.less(solution), prior) if count > 1 else solution
+            own = self._departures(rest.grouped(labels), prior)[labels]
+            solution, rest = solution + own, rest.less(own)
+        return solution + self._departures(rest, prior) if count > 1 else solution
 
-    def _significant(self, gram: Tensor, sums: Tensor, prior: Tensor, inflation: Tensor | float) -> Tensor:
-        precision = gram.diagonal(dim1=1, dim2=2).clamp(min=1e-9)
-        free = _solve(gram + prior, sums)
-        signal = (free.square() - self.shared**2 * inflation / precision).clamp(min=1e-14)
-        return _solve(gram + prior + (inflation / signal).diag_embed(), sums)
+    def _significant(
+        self, gram: Tensor, sums: Tensor, prior: Tensor, inflation: Tensor, driver: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The coefficients, and from 0 to 1 how clear it is that their driver does anything."""
+        chance, noise = inflation[:, None] / gram.diagonal(dim1=1, dim2=2).clamp(min=1e-9)
+        squares = _solve(gram + prior, sums).square()
+        best = ((squares / chance)[:, None] * (driver[:, None] == driver)).amax(2).sqrt()
+        clear = (best - self.doubtful[1]).clamp(0, 1)
+        strict = torch.where(driver.diff(prepend=driver[:1] - 1) > 0, *self.doubtful).to(clear)
+        signal = (squares - (strict + clear * (self.shared - strict)).square() * noise).clamp(min=1e-14)
+        return _solve(gram + prior + (inflation[1] / signal).diag_embed(), sums), clear
 
     def _departures(self, equations: Equations, prior: Tensor) -> Tensor:
         gram, sums = equations
