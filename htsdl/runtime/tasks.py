@@ -49,13 +49,14 @@ def lead(function: Callable[[], Result], trainer: Trainer) -> Result | None:
     return on_every_rank(leader, trainer, others=_serve)
 
 
-def shared(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+def shared(function: Callable[[Item], Result], items: Iterable[Item], threads: int = 1) -> Iterator[Result]:
     """`function` of each item, in order. Mirrored ranks take one each, and exchange only the results.
 
-    They all call it on an item that is left over by itself, so that they can share the work within that.
+    They all call it on an item that is left over by itself, so that they can share the work within that. A process
+    that is by itself works on up to `threads` items at once.
     """
     if _role.get() != "mirror" or (size := world_size()) == 1:
-        yield from map(function, items)
+        yield from side_by_side(function, items, threads)
         return
     own, waiting = dist.get_rank(), iter(items)
     while len(batch := list(islice(waiting, size))) > 1:
@@ -67,15 +68,9 @@ def shared(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterato
 
 
 def spread(function: Callable[[Item], Result], items: Iterable[Item], threads: int = 1) -> Iterator[Result]:
-    """As `shared`, but ranks that are led take their turns too. They are sent `function` with each item.
-
-    A process that is by itself works on up to `threads` items at once.
-    """
-    if _role.get() is None:
-        yield from side_by_side(function, items, threads)
-        return
+    """As `shared`, but ranks that are led take their turns too. They are sent `function` with each item."""
     if not isinstance(_role.get(), Context):
-        yield from shared(function, items)
+        yield from shared(function, items, threads)
         return
     waiting = iter(items)
     while tasks := [partial(_by_itself, function, item) for item in islice(waiting, dist.get_world_size())]:

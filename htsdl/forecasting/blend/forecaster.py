@@ -25,11 +25,15 @@ from htsdl.forecasting.blend.seasons.cycles import Cycles
 from htsdl.forecasting.blend.seen import Seen
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
 from htsdl.forecasting.window import Window
+from htsdl.runtime.kernels import compiled
 from htsdl.runtime.memory import release_freed
 from htsdl.runtime.settings import Runtime
 from htsdl.runtime.tasks import shared
 
 log = logging.getLogger(__name__)
+
+_SIDE_BY_SIDE, _SIDE_BY_SIDE_CELLS = 2, 2**22
+"""Beyond so many values, one pass keeps the cores busy, and two would need twice the memory."""
 
 _LARGE_CELLS = 2**23
 """Past this, a pass's whole arrays are too large to reuse the memory that its chunks leave."""
@@ -87,11 +91,11 @@ class Blend:
         return self._forecast(series, horizon, learn=False)
 
     def _forecast(self, series: SeriesBatch, horizon: int, learn: bool) -> BaseForecast:
-        """The validation fits and the final one do not depend on each other, so ranks share them."""
+        """The validation fits and the final one do not depend on each other, so ranks or threads share them."""
         folds = self._folds(series.origins(horizon) if learn or self.validation_fits_ else ())
         passes: list[Callable[[], Any]] = [partial(self._past, series, origins, horizon, learn) for origins in folds]
         passes.append(partial(self._final, series, horizon, learn))
-        *earlier, (self.fit_, forecast, warnings) = shared(call, passes)
+        *earlier, (self.fit_, forecast, warnings) = shared(call, passes, self._threads(series))
         for warning in warnings:
             log.warning(warning)
         if not earlier:
@@ -103,6 +107,11 @@ class Blend:
             series.origins(horizon), mean, deviation=deviation, closed=closed if closed.any() else None
         )
         return cast(BaseForecast, replace(forecast, past=past))
+
+    def _threads(self, series: SeriesBatch) -> int:
+        """Other threads would have neither this one's modes of PyTorch, nor a subclass's seeds."""
+        plain = type(self) is Blend and torch.is_grad_enabled() and compiled(series.values)
+        return _SIDE_BY_SIDE if plain and series.values.numel() <= _SIDE_BY_SIDE_CELLS else 1
 
     def _final(self, series: SeriesBatch, horizon: int, learn: bool) -> tuple[Fit, BaseForecast, list[str]]:
         """The fit, its forecast without the past ones, and what to warn of."""

@@ -3,6 +3,7 @@ import pytest
 import torch
 
 import htsdl
+from htsdl.runtime.threads import limited_threads
 
 
 @pytest.mark.parametrize("freq", ["D", "MS"])
@@ -29,3 +30,13 @@ def test_the_first_validation_forecast_is_what_a_fit_on_that_day_would_give(make
     past = htsdl.Pipeline(12, **options).fit(panel).predict().base.past
     then = htsdl.Pipeline(12, **options).fit(panel.until(past.origins[0])).predict().base
     np.testing.assert_allclose(past.mean[0], then.mean, rtol=1e-6)
+
+
+def test_fits_side_by_side_give_what_they_give_in_turn(make_shop):
+    shop, found = make_shop("MS"), []
+    panel = shop.panel(promo=shop.rng.random(shop.truth.shape) < 0.1)
+    for threads in (1, 2):
+        with limited_threads(threads):
+            found.append(htsdl.Pipeline(12).fit(panel).predict().quantiles([0.1, 0.9]))
+            assert torch.get_num_threads() == threads
+    torch.testing.assert_close(*found)

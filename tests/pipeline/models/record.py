@@ -13,6 +13,7 @@ import pandas as pd
 import htsdl
 
 QUANTILES = [0.1, 0.9]
+EASTERS = ["2020-04-12", "2021-04-04", "2022-04-17", "2023-04-09"]
 
 
 def table(freq, length, count, shape, ahead=0):
@@ -51,6 +52,25 @@ def months(dates, k):
     return 20 + 8 * np.sin(dates.month * np.pi / 6) if k % 2 else 10 + np.arange(len(dates)) / 2
 
 
+def eventful():
+    """Days with holidays, closures, a named event, the weather, a lockdown, a typo, a shift and an ending."""
+    rows = table("D", 1180, 6, days, 14).reset_index(drop=True)
+    day, item = rows.ds.dt, rows["item"]
+    rows["event"] = np.where(day.dayofyear % 23 == 0, "fair", "none")
+    rows["heat"] = (10 * np.sin(day.dayofyear / 3.1)).round()
+    easter = sum((rows.ds - pd.Timestamp(each)).dt.days.between(-12, -1) for each in EASTERS)
+    factors = [
+        1 + 0.5 * (rows.event == "fair") + 0.02 * rows.heat.abs() + 0.5 * easter,
+        (day.dayofweek < 6) | (rows.store != "s0"),
+        1 - 0.6 * rows.ds.between("2022-04-20", "2022-06-10"),
+        1 + 60 * ((item == "i2") & (rows.ds == "2022-04-05")),
+        1 + ((item == "i4") & (rows.ds > "2023-02-01")),
+        (item != "i5") | (rows.ds < "2023-01-01"),
+    ]
+    rows["y"] = (rows.y * np.prod(factors, 0)).round()
+    return read(rows, covariates=["promo", "price", "event", "heat"], holidays="DE")
+
+
 def read(rows, structure="store/item", **options):
     return htsdl.read(rows, structure, "ds", "y", **options)
 
@@ -74,6 +94,8 @@ def cases():
         "deepar": ({"horizon": 3, "forecaster": deepar, "trainer": brief}, read(monthly)),
         "end_to_end": ({"horizon": 3, "forecaster": lstnet, "trainer": brief, "end_to_end": end_to_end}, read(monthly)),
         "kalman": ({"horizon": 3, "forecaster": "dlm", "reconciler": "kalman"}, read(monthly)),
+        "eventful": ({"horizon": 14}, eventful()),
+        "best": ({"horizon": 14, "preset": "best", "trainer": {"name": "auto", "max_steps": 60}}, eventful()),
         "newer": ({"horizon": 3}, read(earlier)),
     }
     for name, (options, panel) in plans.items():
