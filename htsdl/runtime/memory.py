@@ -5,7 +5,7 @@ import os
 import sys
 from contextlib import suppress
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
 
 
 def reduce_page_faults() -> None:
@@ -18,11 +18,14 @@ def reduce_page_faults() -> None:
         return
     if os.path.exists("/sys/kernel/mm/transparent_hugepage"):
         os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
-    if not any(name.startswith(("MALLOC_MMAP", "MALLOC_TRIM", "GLIBC_TUNABLES")) for name in os.environ):
+    if not any(
+        name.startswith(("MALLOC_MMAP", "MALLOC_TRIM", "MALLOC_ARENA", "GLIBC_TUNABLES")) for name in os.environ
+    ):
         with suppress(AttributeError, OSError):
             mallopt = ctypes.CDLL(None).mallopt
             mallopt(_MMAP_THRESHOLD, 32 * 2**20)
             mallopt(_TRIM_THRESHOLD, 256 * 2**20)
+            mallopt(_ARENA_MAX, 1)
 
 
 def release_freed() -> None:

@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import TypeVar
 
@@ -17,6 +17,8 @@ import torch
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_within_task = ContextVar("within_task", default=False)
 
 
 def thread_count(*limits: int) -> int:
@@ -65,17 +67,25 @@ def together(work: Callable[[], None], threads: int) -> None:
 def side_by_side(function: Callable[[Item], Result], items: Iterable[Item], most: int) -> Iterator[Result]:
     """`function` of each item, in order. At `most` so many run at once, and they share out PyTorch's threads.
 
-    Whole tasks also overlap in their many small operations, which are not worth splitting.
+    Whole tasks also overlap in their many small operations, which are not worth splitting. Such a call within one of
+    the tasks works in turn.
     """
-    if (workers := thread_count(most)) == 1:
+    if _within_task.get() or (workers := thread_count(most)) == 1:
         yield from map(function, items)
         return
+    inference, tracked = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
+
+    def task(item: Item) -> Result:
+        _within_task.set(True)
+        with torch.inference_mode(inference), torch.set_grad_enabled(tracked):
+            return function(item)
+
     pending: deque[Future[Result]] = deque()
     with limited_threads(torch.get_num_threads() // workers):
         pool = ThreadPoolExecutor(workers, thread_name_prefix="htsdl-task")
         try:
             for item in items:
-                pending.append(pool.submit(copy_context().run, function, item))
+                pending.append(pool.submit(copy_context().run, task, item))
                 if len(pending) > workers:
                     yield pending.popleft().result()
             while pending:

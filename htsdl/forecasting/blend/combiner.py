@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from htsdl.forecasting.blend.bias import Bias
 from htsdl.forecasting.blend.clock import Clock
 from htsdl.forecasting.blend.errors import Errors
+from htsdl.forecasting.blend.history import threads_for
 from htsdl.forecasting.blend.members.autoregression import Autoregression
 from htsdl.forecasting.blend.members.protocol import Adjusted, Member, Proposal
 from htsdl.forecasting.blend.members.smoothing import Smoothing
@@ -208,7 +209,8 @@ def _chunks(task: Task, order: Tensor) -> list[Tensor]:
 def _in_chunks(task: Task, order: Tensor, run: Callable[[Tensor], Combined]) -> Combined:
     whole: list[Tensor] = []
     chunks = _chunks(task, order)
-    for found, rows in zip(track(shared(run, chunks), "forecasting", len(chunks)), chunks):
+    results = shared(run, chunks, threads_for(len(chunks), task.values))
+    for found, rows in zip(track(results, "forecasting", len(chunks)), chunks, strict=True):
         whole = whole or [part.new_empty(*part.shape[:-2], len(order), part.shape[-1]) for part in found]
         for target, part in zip(whole, found):
             target[..., rows, :] = part

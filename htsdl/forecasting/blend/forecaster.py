@@ -33,7 +33,7 @@ from htsdl.runtime.tasks import shared
 log = logging.getLogger(__name__)
 
 _SIDE_BY_SIDE, _SIDE_BY_SIDE_CELLS = 2, 2**22
-"""Beyond so many values, one pass keeps the cores busy, and two would need twice the memory."""
+"""Beyond so many values, two passes would need twice the memory, and threads share the blocks of one."""
 
 _LARGE_CELLS = 2**23
 """Past this, a pass's whole arrays are too large to reuse the memory that its chunks leave."""
@@ -109,8 +109,8 @@ class Blend:
         return cast(BaseForecast, replace(forecast, past=past))
 
     def _threads(self, series: SeriesBatch) -> int:
-        """Other threads would have neither this one's modes of PyTorch, nor a subclass's seeds."""
-        plain = type(self) is Blend and torch.is_grad_enabled() and compiled(series.values)
+        """A subclass may seed PyTorch's one generator."""
+        plain = type(self) is Blend and compiled(series.values)
         return _SIDE_BY_SIDE if plain and series.values.numel() <= _SIDE_BY_SIDE_CELLS else 1
 
     def _final(self, series: SeriesBatch, horizon: int, learn: bool) -> tuple[Fit, BaseForecast, list[str]]:

@@ -17,6 +17,7 @@ from htsdl.forecasting.blend.family import Family, family_of
 from htsdl.forecasting.protocol import SeriesBatch
 
 BLOCK_CELLS = 1 << 17
+_MOST_BLOCKS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +70,11 @@ def row_blocks(count: int, length: int) -> list[slice]:
     """Slices over `count` rows of that `length`, small enough for their temporaries to stay in the cache."""
     size = max(BLOCK_CELLS // max(length, 1), 1)
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def threads_for(count: int, like: Tensor) -> int:
+    """How many of `count` blocks of rows to work on at once. Threads that each take a block seldom wait for another."""
+    return min(count // 2, _MOST_BLOCKS) if like.device.type == "cpu" else 1
 
 
 def once(values: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import scipy.sparse as sp
@@ -30,9 +30,10 @@ from htsdl.forecasting.blend.events.shifts import Shifts
 from htsdl.forecasting.blend.events.shocks import Shocks
 from htsdl.forecasting.blend.events.silences import Silences
 from htsdl.forecasting.blend.fitting.regression import Regression, slots_of
-from htsdl.forecasting.blend.history import History, row_blocks
+from htsdl.forecasting.blend.history import History, row_blocks, threads_for
 from htsdl.forecasting.blend.parents import Inheritance
 from htsdl.forecasting.moving_averages import centred_sum
+from htsdl.runtime.threads import side_by_side
 
 EFFECTS = (Prices(), Flags(), Numbers(), PublicHolidays(), WorkingDays(), MonthDays())
 
@@ -187,10 +188,12 @@ class Restating:
         blocks = row_blocks(count := len(history.ids), total)
         inheritance, causes = Inheritance(family, blocks, nodes, total), dict[Cause, Tensor]()
         date, ratio, latest = column.new_empty(count), nodes.new_empty(count), nodes.new_empty(count)
-        for rows in blocks:
-            own, factor, block = self._bottom(cleaned, fitted, rows, inheritance)
+        found = side_by_side(partial(self._bottom, cleaned, fitted), blocks, threads_for(len(blocks), nodes))
+        for rows, (own, factor, block) in zip(blocks, found, strict=True):
+            if n_upper:
+                inheritance.add(rows, *block.handed, own)
             divide(slice(n_upper + rows.start, n_upper + rows.stop), own, factor)
-            date[rows], ratio[rows], latest[rows] = block[1:]
+            date[rows], ratio[rows], latest[rows] = block.date, block.ratio, block.level
             causes = causes or {cause: each.new_empty(count, total - cutoff) for cause, each in block.causes.items()}
             for cause, each in block.causes.items():
                 causes[cause][rows] = each
@@ -212,10 +215,8 @@ class Restating:
         described = size, causes, fitted, cleaned.closures, (*cleaned.events, *events)
         return Restated(ordinary, effect, ahead, lifts, shut[:, cutoff:], *described)
 
-    def _bottom(
-        self, cleaned: _Cleaned, fitted: Fitted, rows: slice, inheritance: Inheritance
-    ) -> tuple[Tensor, Tensor, _Block]:
-        """The effect and the factor of some bottom series, which are also handed on to their parents."""
+    def _bottom(self, cleaned: _Cleaned, fitted: Fitted, rows: slice) -> tuple[Tensor, Tensor, _Block]:
+        """The effect and the factor of some bottom series."""
         history, cutoff, end = cleaned.history, cleaned.history.length, cleaned.end[rows]
         (slots, rough), *others = fitted.values()
         active = [terms for terms, values in others if values.requires_grad or values.any()]
@@ -232,10 +233,9 @@ class Restating:
             share = torch.where(column < date[:, None], share / ratio[:, None], share)
         level = self._level(history, values, exposure * share[:, :cutoff])
         effect = effect.masked_fill(cleaned.silent[rows], 0.0)
-        if history.family.n_upper:
-            inheritance.add(rows, level, share.masked_fill(column < cleaned.start[rows], 0.0), season, effect)
+        handed = level, share.masked_fill(column < cleaned.start[rows], 0.0), season
         later = {cause: factor[:, cutoff:] for cause, factor in causes.items()}
-        return effect, effect * share, _Block(later, date, ratio, level.gather(1, end - 1)[:, 0])
+        return effect, effect * share, _Block(later, date, ratio, level.gather(1, end - 1)[:, 0], handed)
 
     def _level(self, history: History, values: Tensor, exposure: Tensor) -> Tensor:
         """`[row, time]`: a local mean, carried over closures and the horizon."""
@@ -248,12 +248,13 @@ class Restating:
 
 
 class _Block(NamedTuple):
-    """Of some bottom series: the `causes` after the cutoff, each one's shift, and its last level."""
+    """Of some bottom series: the `causes` after the cutoff, each one's shift and last level, and what parents get."""
 
     causes: dict[Cause, Tensor]
     date: Tensor
     ratio: Tensor
     level: Tensor
+    handed: tuple[Tensor, Tensor, Tensor]
 
 
 def _events(kind: str, series: Tensor, column: Tensor, size: Tensor) -> Events:

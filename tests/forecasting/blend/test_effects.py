@@ -10,8 +10,9 @@ import pytest
 import torch
 
 import htsdl
-from htsdl.forecasting.blend import history
+from htsdl.forecasting.blend import combiner, forecaster, history
 from htsdl.forecasting.blend.fitting import joint, ridges
+from htsdl.runtime.threads import limited_threads
 
 
 def effects(model, driver, value=None):
@@ -63,6 +64,20 @@ def test_blocks_do_not_change_the_forecast(promoted, monkeypatch):
     monkeypatch.setattr(history, "BLOCK_CELLS", 900)
     monkeypatch.setattr(joint, "_KEPT_CELLS", 0)
     torch.testing.assert_close(shop.fit(sales, **drivers).predict().mean, whole, rtol=2e-3, atol=0)
+
+
+def test_threads_that_share_the_blocks_give_the_same_forecast(make_shop, monkeypatch):
+    shop, found = make_shop("MS", count=2100, length=30, horizon=3), []
+    panel = shop.panel(promo=shop.rng.random(shop.truth.shape) < 0.1)
+    monkeypatch.setattr(history, "BLOCK_CELLS", 2**13)
+    monkeypatch.setattr(combiner, "CHUNK_CELLS", 1)
+    monkeypatch.setattr(forecaster, "_SIDE_BY_SIDE_CELLS", 0)
+    for threads in (1, 2):
+        with limited_threads(threads):
+            model = htsdl.Pipeline(3, clusterer="none", forecaster={"name": "blend", "pooled": True}).fit(panel)
+            found.append(model.predict(panel).mean)
+            assert torch.get_num_threads() == threads
+    torch.testing.assert_close(*found, rtol=1e-5, atol=0)
 
 
 def test_gradients_in_coefficients_and_prices_match_finite_differences(promoted):

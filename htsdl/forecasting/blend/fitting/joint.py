@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
+from functools import reduce
 
 import numpy as np
 import torch
@@ -12,9 +13,10 @@ from torch import Tensor
 from htsdl.forecasting.blend.effects.protocol import Regressors
 from htsdl.forecasting.blend.fitting.ridges import Equations, Ridges
 from htsdl.forecasting.blend.fitting.state import State, window_ratio
-from htsdl.forecasting.blend.history import row_blocks
+from htsdl.forecasting.blend.history import row_blocks, threads_for
 from htsdl.forecasting.moving_averages import centred_sum
 from htsdl.runtime.kernels import KERNEL, launch
+from htsdl.runtime.threads import Result, side_by_side
 
 _KEPT_CELLS = 2**25
 
@@ -34,10 +36,10 @@ class Joint:
         self._blocks = row_blocks(count, self.width * length // 4)
         self._order, self._middle = np.argsort(state.half, kind="stable"), int((state.half == 0).sum())
         self._raw: list[Tensor] = []
-        self._kept: list[Tensor] = []
+        self._kept: dict[int, Tensor] = {}
         self._seasonal = 0.0
         if count * self.width * length <= _KEPT_CELLS:
-            self._raw = list(self._columns())
+            self._raw = list(self._each(self._columns))
 
     def split(self) -> dict[str, Tensor]:
         parts = self.coefficients.split([len(each.names) for each in self.terms], 1)
@@ -67,15 +69,18 @@ class Joint:
         kin = [each.cpu() for each in state.history.family.kin] if state.pooled else None
         driver = torch.tensor([k for k, each in enumerate(self.terms) for _ in each.names])[kept]
         solution = self.ridges.solve(equations, prior, inflation.clamp(min=1), driver, kin)
-        step, moved = solution @ basis.T - self.coefficients, 0.0
-        for rows, columns in zip(self._blocks, self._columns()):
-            change = (step[rows, None].float() @ columns)[:, 0]
+        step = solution @ basis.T - self.coefficients
+
+        def advance(block: int) -> float:
+            rows = self._blocks[block]
+            change = (step[rows, None].float() @ self._columns(block))[:, 0]
             # Far from the optimum, a Newton step under a log link overshoots.
             damping = 1.5 / (size := change.abs()).amax(1, keepdim=True).clamp(min=1.5)
-            moved += float(size.sum()) / state.values.size
             self.coefficients[rows] += step[rows] * damping
             torch.from_numpy(state.factor[rows]).mul_(change.mul_(damping).exp_())
-        return moved
+            return float(size.sum())
+
+        return sum(self._each(advance)) / state.values.size
 
     def _sums(self, seasonal: float, noise: np.ndarray) -> tuple[Tensor, ...]:
         """`[half, series, term, term]`, the gradients `[half, series, term]`, and the panel's `[term, time]`.
@@ -84,8 +89,11 @@ class Joint:
         """
         state, width, order = self.state, self.width, self._order
         sums = torch.empty(2, len(state.values), width + 1, width + 1, dtype=torch.float64)
-        by_date = np.zeros((2 * width + 1, len(order)))
-        for rows, columns in zip(self._blocks, self._partialled(seasonal)):
+        if abs(seasonal - self._seasonal) >= 0.1 or not self._kept:
+            self._seasonal, self._kept = seasonal, {}
+
+        def summed(block: int) -> np.ndarray:
+            rows, columns, by_date = self._blocks[block], self._partialled(block), np.zeros((2 * width + 1, len(order)))
             weights = torch.from_numpy(state.factor[rows]).clamp(min=0.3).log_().mul_(1 - self.power).exp_()
             weighted = torch.empty(len(columns), width + 1, len(order), dtype=torch.float32)
             given = state.values[rows], state.factor[rows], state.level[rows], weights, state.weights, noise[rows]
@@ -93,15 +101,18 @@ class Joint:
             for k, part in enumerate(weighted.tensor_split([self._middle], 2)):
                 sums[k, rows] = part @ part.mT
             _add_scores(weighted.numpy(), by_date)
-        return (
-            sums[..., :-1, :-1],
-            sums[..., :-1, -1],
-            *torch.from_numpy(by_date[:, order.argsort()]).tensor_split([width]),
-        )
+            return by_date
 
-    def _columns(self) -> Iterable[Tensor]:
-        """`[row, term, time]` for each block."""
-        return self._raw or map(self._built, self._blocks)
+        by_date = torch.from_numpy(reduce(np.add, self._each(summed))[:, order.argsort()])
+        return sums[..., :-1, :-1], sums[..., :-1, -1], *by_date.tensor_split([width])
+
+    def _each(self, function: Callable[[int], Result]) -> Iterator[Result]:
+        count = len(self._blocks)
+        return side_by_side(function, range(count), threads_for(count, self.state.history.values))
+
+    def _columns(self, block: int) -> Tensor:
+        """`[row, term, time]`."""
+        return self._raw[block] if self._raw else self._built(self._blocks[block])
 
     def _built(self, rows: slice) -> Tensor:
         length = len(self._order)
@@ -110,20 +121,17 @@ class Joint:
             block[:, k] = column[:, :length]
         return block
 
-    def _partialled(self, seasonal: float) -> Iterable[Tensor]:
+    def _partialled(self, block: int) -> Tensor:
         """As `_columns`, with the dates of the first half first."""
-        if self._kept and abs(seasonal - self._seasonal) < 0.1:
-            return self._kept
-        state, share, clock = self.state, 1 - (1 - seasonal) ** 0.5, self.state.history.clock
-
-        def blocks() -> Iterator[Tensor]:
-            for rows, columns in zip(self._blocks, self._columns()):
-                out, given = torch.empty_like(columns), (clock.slot, clock.n_slots, state.width, share, self._order)
-                launch(_partial_out, len(columns), columns.numel() // 4, columns, state.factor[rows], *given, out)
-                yield out
-
-        self._seasonal, self._kept = seasonal, list(blocks()) if self._raw else []
-        return self._kept or blocks()
+        if block in self._kept:
+            return self._kept[block]
+        state, columns, clock = self.state, self._columns(block), self.state.history.clock
+        out, share = torch.empty_like(columns), 1 - (1 - self._seasonal) ** 0.5
+        given = state.factor[self._blocks[block]], clock.slot, clock.n_slots, state.width, share, self._order
+        launch(_partial_out, len(columns), columns.numel() // 4, columns, *given, out)
+        if self._raw:
+            self._kept[block] = out
+        return out
 
 
 def _chance_scores(columns: Tensor, errors: Tensor) -> Tensor:
