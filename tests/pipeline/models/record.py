@@ -54,7 +54,7 @@ def months(dates, k):
 
 def eventful():
     """Days with holidays, closures, a named event, the weather, a lockdown, a typo, a shift and an ending."""
-    rows = table("D", 1180, 6, days, 14).reset_index(drop=True)
+    rows = table("D", 1110, 6, days, 14).reset_index(drop=True)
     day, item = rows.ds.dt, rows["item"]
     rows["event"] = np.where(day.dayofyear % 23 == 0, "fair", "none")
     rows["heat"] = (10 * np.sin(day.dayofyear / 3.1)).round()
@@ -64,11 +64,18 @@ def eventful():
         (day.dayofweek < 6) | (rows.store != "s0"),
         1 - 0.6 * rows.ds.between("2022-04-20", "2022-06-10"),
         1 + 60 * ((item == "i2") & (rows.ds == "2022-04-05")),
-        1 + ((item == "i4") & (rows.ds > "2023-02-01")),
-        (item != "i5") | (rows.ds < "2023-01-01"),
+        1 + ((item == "i4") & (rows.ds > "2022-11-15")),
+        (item != "i5") | (rows.ds < "2022-10-01"),
     ]
-    rows["y"] = (rows.y * np.prod(factors, 0)).round()
-    return read(rows, covariates=["promo", "price", "event", "heat"], holidays="DE")
+    rows["y"] = (rows.y / (1 + rows.promo) * np.prod(factors, 0)).round()
+    return read(rows, covariates=["price", "event", "heat"], holidays="DE")
+
+
+def interacting():
+    """Promotions that work only at a low price, which the default cannot express."""
+    rows = table("W-MON", 150, 12, weeks, 2).reset_index(drop=True)
+    rows["y"] *= 1 + 2 * rows.promo * (rows.price < 2)
+    return read(rows, covariates=["promo", "price"])
 
 
 def read(rows, structure="store/item", **options):
@@ -95,7 +102,7 @@ def cases():
         "end_to_end": ({"horizon": 3, "forecaster": lstnet, "trainer": brief, "end_to_end": end_to_end}, read(monthly)),
         "kalman": ({"horizon": 3, "forecaster": "dlm", "reconciler": "kalman"}, read(monthly)),
         "eventful": ({"horizon": 14}, eventful()),
-        "best": ({"horizon": 14, "preset": "best", "trainer": {"name": "auto", "max_steps": 60}}, eventful()),
+        "best": ({"horizon": 2, "forecaster": {"name": "boosted", "hidden_size": 4, "steps": 300}}, interacting()),
         "newer": ({"horizon": 3}, read(earlier)),
     }
     for name, (options, panel) in plans.items():
