@@ -126,5 +126,6 @@ def test_means_are_not_medians(make_shop, rate, lumps):
 @pytest.mark.parametrize("factor", [0.3, 2.5])
 def test_a_lockdown_or_a_boom_that_all_series_shared_does_not_come_back(make_shop, freq, length, horizon, factor):
     shop = make_shop(freq, length=length, horizon=horizon, end="2021-05-24")
+    shop.truth *= 1 + 0.2 * np.cos(shop.dates.dayofyear.to_numpy() / 58.13)
     struck = (shop.dates >= "2020-03-16") & (shop.dates < "2020-06-01")
     assert shop.error(shop.fit(shop.sales() * np.where(struck, factor, 1)).predict()) < 0.05

@@ -5,6 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import htsdl
+from htsdl.forecasting.blend.combiner import Combiner
+from htsdl.forecasting.blend.forecaster import Blend
+from htsdl.forecasting.blend.seasons.cycles import Cycles
+from htsdl.forecasting.blend.seasons.profiles import Seasons
+
 
 def commuters(make_shop, freq, days, days_off=()):
     """Two rush hours on working days and one slow swell on the others. The history ends on a Sunday night."""
@@ -45,6 +51,16 @@ def test_a_year_and_two_months_show_christmas(make_shop, freq, length, horizon):
 
 
 def test_last_years_noise_is_no_season(make_shop):
+    moved, weeks_only = [], Blend(combiner=Combiner(seasons=Seasons(cycles=Cycles(longest=7))))
+    for seed in range(4):
+        shop = make_shop("D", seed, length=420, horizon=28)
+        panel = shop.panel(shop.rng.poisson(np.linspace(0.3, 1, 12)[:, None], shop.truth.shape) * 1.0)
+        found = [shop.items(htsdl.Pipeline(28, forecaster=each).fit(panel).predict()) for each in (Blend(), weeks_only)]
+        moved.append(np.abs(found[0] - found[1]).sum() / found[1].sum())
+    assert np.mean(moved) < 0.05
+
+
+def test_steady_small_counts_are_forecast_near_their_rate(make_shop):
     shop = make_shop("D", length=420, horizon=28)
     shop.truth[:] = np.linspace(0.3, 1, 12)[:, None]
     assert shop.error(shop.fit(shop.rng.poisson(shop.truth) * 1.0).predict()) < 0.15
