@@ -91,9 +91,10 @@ class Panel:
         if observed.all():
             return self.hierarchy.aggregate(self.bottom)
         started = torch.arange(self.length, device=self.bottom.device) >= self.start[:, None]
-        holes = started & ~observed
+        if torch.equal(started, observed):
+            return self._from_starts()
         filled, size, height = self.bottom.masked_fill(~observed, 0.0), None, max(1, _CHUNK_CELLS // self.length)
-        if holes.any():
+        if (holes := started & ~observed).any():
             blocks = zip(filled.detach().split(height), observed.split(height))
             size = torch.cat([block.abs().sum(1) / seen.sum(1).clamp(min=1) for block, seen in blocks])[:, None]
             for rows in holes.any(1).nonzero()[:, 0].split(height):
@@ -107,6 +108,16 @@ class Panel:
                 unobserved |= self.hierarchy.aggregate(size * estimated) > 0
             values[:, dates].masked_fill_(unobserved, torch.nan)
         return values
+
+    def _from_starts(self) -> Tensor:
+        """`values`, where each series is observed from its start on."""
+        values, start = self.hierarchy.aggregate(self.bottom.nan_to_num(0.0, 0.0, 0.0)), self._node_starts()
+        time = torch.arange(self.length, device=values.device)
+        return values.masked_fill_(time < torch.from_numpy(start).to(values.device)[:, None], torch.nan)
+
+    def _node_starts(self) -> np.ndarray:
+        summing = self.hierarchy.summing_matrix
+        return np.asarray(np.minimum.reduceat(self.start.cpu().numpy()[summing.indices], summing.indptr[:-1]))
 
     @cached_property
     def nonnegative(self) -> bool:
@@ -201,8 +212,7 @@ class Panel:
 
     def _cells(self, levels: int | str | Sequence[int | str] | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The node, column and value of every cell of those levels from its node's start on."""
-        hierarchy, summing = self.hierarchy, self.hierarchy.summing_matrix
-        start = np.minimum.reduceat(self.start.cpu().numpy()[summing.indices], summing.indptr[:-1])
+        hierarchy, start = self.hierarchy, self._node_starts()
         if levels is not None:
             chosen = [hierarchy.level_index(level) for level in ([levels] if isinstance(levels, int | str) else levels)]
             start[~np.isin(hierarchy.level_of, chosen)] = self.length

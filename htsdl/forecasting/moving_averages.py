@@ -9,7 +9,7 @@ from numba import njit
 from torch import Tensor
 from torch.nn.functional import pad
 
-from htsdl.runtime.kernels import KERNEL, blank, compiled, launch
+from htsdl.runtime.kernels import INNER, KERNEL, blank, compiled, launch
 from htsdl.runtime.lanes import flush_subnormals
 
 TINY = 1e-12
@@ -86,25 +86,25 @@ def _by_row(kernel: Callable[..., None], values: Tensor, setting: float) -> Tens
 
 @njit(**KERNEL)
 def _centred_sums(start: int, stop: int, values: np.ndarray, width: int, out: np.ndarray) -> None:
-    length, half, even = values.shape[1], width // 2, 1 - width % 2
-    running = np.empty(length + 1)
+    running = np.empty(values.shape[1] + 1)
     for i in range(start, stop):
-        total = running[0] = 0.0
-        for t in range(length):
-            total += values[i, t]
-            running[t + 1] = total
-        for t in range(half):
-            out[i, t], out[i, length - 1 - t] = running[width], total - running[length - width]
-        # An even width takes the mean of two windows, and an odd one the same window twice.
-        low, high, next_low, next_high, middle = (
-            running,
-            running[width:],
-            running[even:],
-            running[width + even :],
-            out[i, half:],
-        )
-        for t in range(length - 2 * half):
-            middle[t] = ((high[t] - low[t]) + (next_high[t] - next_low[t])) / 2
+        centred_row(values[i], width, running, out[i])
+
+
+@njit(**INNER)
+def centred_row(values: np.ndarray, width: int, running: np.ndarray, out: np.ndarray) -> None:
+    """One row's `centred_sum`, within a kernel. `running` `[time + 1]` is scratch."""
+    length, half, even = len(out), width // 2, 1 - width % 2
+    total = running[0] = 0.0
+    for t in range(length):
+        total += values[t]
+        running[t + 1] = total
+    for t in range(half):
+        out[t], out[length - 1 - t] = running[width], total - running[length - width]
+    # An even width takes the mean of two windows, and an odd one the same window twice.
+    high, next_low, next_high, middle = running[width:], running[even:], running[width + even :], out[half:]
+    for t in range(length - 2 * half):
+        middle[t] = ((high[t] - running[t]) + (next_high[t] - next_low[t])) / 2
 
 
 @njit(**KERNEL)

@@ -41,9 +41,10 @@ class Widths:
     deviations were at the earlier origins, they make up `given_share` of the unit's logarithm.
 
     Errors count up to `cap` units, or median errors if those are larger, and weigh as their date's size to the
-    `busy_power`. A level's factor is drawn toward that of all levels by `level_prior` windows, that toward the unit by
-    `unit_prior`, and a node's toward its level's by `node_prior`. Nodes share their shocks, so n of them count as
-    n ** `independence`. With k independent windows the widening is `widening + few_windows / (k + 1)`.
+    `busy_power`, or a series' many quiet dates would narrow the interval around its peaks. A level's factor is drawn
+    toward that of all levels by `level_prior` windows, that toward the unit by `unit_prior`, and a node's toward its
+    level's by `node_prior`. Nodes share their shocks, so n of them count as n ** `independence`. With k independent
+    windows the widening is `widening + few_windows / (k + 1)`.
     """
 
     noise_share: float = 0.5
@@ -62,36 +63,27 @@ class Widths:
     def calibrate(self, base: BaseForecast, mean: Tensor, level: Tensor, record: Record) -> Calibration:
         """For the reconciled forecast `mean` `[node, step]` of nodes in each `level` `[node]`."""
         unit, past_unit = self._units(base, mean, record)
-        errors, size = (record.actual - record.forecast) / past_unit, record.forecast.abs()
-        # Errors of a series that is constant or dead are all but zero, and say nothing about its neighbours'.
-        seen = (past_unit > 1e-7 * size) & (size / past_unit + errors.abs() > 1e-3) & errors.isfinite()
-        errors = errors.masked_fill_(~seen, 0.0)
-        count, windows = seen.sum(0).to(mean), record.windows(seen)
+        errors, windows = record.errors(past_unit)
         judged = _by_level((windows > 0).to(mean), level).clamp(min=1)
         evidence = _by_level(windows, level) * judged ** (self.independence - 1)
 
         # The limit grows with the typical error, so that a forecaster may be too sure of itself by any amount.
-        limit = self.cap * _medians(errors.abs().masked_fill_(~seen, torch.nan), level).clamp(min=1)[level, None]
-        # A series' busy dates count for more, or its many quiet ones would narrow the interval around its peaks.
-        weight = record.forecast.abs().add_(past_unit).pow_(self.busy_power).masked_fill_(~seen, 0.0)
-        weight *= count.sum(1, keepdim=True) / weight.sum((0, 2))[:, None].clamp(min=1e-300)
-        total, count = errors.abs().clamp_(max=limit).mul_(weight).sum(0), weight.sum(0)
+        limit = self.cap * _medians(errors, level).clamp(min=1)[level]
+        (total, count, squares), (sold, expected) = record.sums(errors, past_unit, limit, self.cap, self.busy_power)
         factor = self._level_factors(_by_level(total, level), _by_level(count, level), evidence)[level]
         share, number = (windows / (windows + self.node_prior))[:, None], count.sum(1, keepdim=True).clamp(min=1)
         factor = factor * (1 + share * ((total / factor).sum(1, keepdim=True) / number - 1))
 
         # A rare sale is many deviations large, and is most of its series' variance.
-        squares = errors.abs().clamp_(max=self.cap * limit).div_(factor).square_().mul_(weight).sum((0, 2))[:, None]
+        squares = (squares / factor.square()).sum(1, keepdim=True)
         typical = ((_by_level(squares, level) + NORMAL_SIZE**-2) / (_by_level(number, level) + 1))[level]
         widening = (self.widening + self.few_windows / (evidence + 1))[level, None]
         scale = unit * factor * widening
         # A count's squared errors grow with how much it happened to sell, which says nothing about its next errors.
-        sold, expected = (each.where(seen, 0.0).sum((0, 2))[:, None] for each in (record.actual, record.forecast))
         variance = scale.square() * typical.lerp(squares / number, share)
         luck = share * mean * (sold / expected - 1).nan_to_num(0.0, 0.0, 0.0)
         deviation = (variance - luck).maximum(variance.minimum(mean.abs())).sqrt()
-        errors = errors.div_(factor).masked_fill_(~seen, torch.nan)
-        return Calibration(scale, deviation, past_unit.mul_(factor), errors, evidence, widening)
+        return Calibration(scale, deviation, past_unit.mul_(factor), errors.div_(factor), evidence, widening)
 
     def _units(self, base: BaseForecast, mean: Tensor, record: Record) -> tuple[Tensor, Tensor]:
         """What errors are measured in, now `[node, step]` and at the earlier origins.
@@ -114,18 +106,17 @@ class Widths:
         noise = self.noise_share * average(deviation / growth) + 1e-300
         usual = average(mean.abs()) + noise
 
-        def sized(forecast: Tensor) -> Tensor:
-            ratio = forecast.abs().add_(noise).div_(usual).clamp_(1 / self.size_range, self.size_range)
-            return ratio.log_().mul_(self.size_power).exp_().mul_(growth)
+        def log_ratio(forecast: Tensor) -> Tensor:
+            return forecast.abs().add_(noise).div_(usual).clamp_(1 / self.size_range, self.size_range).log_()
 
-        first = average(deviation) / average(sized(mean)).clamp(min=1e-300)
-        unit, past_unit = first * sized(mean), sized(record.forecast).mul_(first)
+        sized = log_ratio(mean).mul_(self.size_power).exp_().mul_(growth)
+        first = average(deviation) / average(sized).clamp(min=1e-300)
         if record.base.deviation is None or self.given_share == 0:
-            return unit, past_unit
+            return first * sized, log_ratio(record.forecast).mul_(self.size_power).exp_().mul_(first * growth)
         share, given = self.given_share, record.base.deviation.detach()
         # Two logarithms and an exponential take a third of the time of two powers.
-        past_unit = past_unit.log_().mul_(1 - share).add_(given.log(), alpha=share).exp_()
-        return unit ** (1 - share) * deviation**share, past_unit
+        past_unit = given.log().mul_(share).add_(log_ratio(record.forecast), alpha=self.size_power * (1 - share)).exp_()
+        return (first * sized) ** (1 - share) * deviation**share, past_unit.mul_((first * growth) ** (1 - share))
 
     def _level_factors(self, totals: Tensor, counts: Tensor, evidence: Tensor) -> Tensor:
         """`[level, step]`: mean absolute errors as a power of the step, drawn toward those of all levels."""
@@ -144,11 +135,13 @@ def _by_level(values: Tensor, level: Tensor) -> Tensor:
     return values.new_zeros(int(level.max()) + 1, *values.shape[1:]).index_add_(0, level, values)
 
 
-def _medians(values: Tensor, level: Tensor) -> Tensor:
-    """`[level]`, of `values` `[origin, node, step]`; zero where all are NaN."""
-    numbers, levels, medians = values.numpy(force=True), level.numpy(force=True), []
+def _medians(errors: Tensor, level: Tensor) -> Tensor:
+    """`[level]`, of the sizes of `errors` `[origin, node, step]`; zero where all are NaN."""
+    numbers, levels, medians = errors.numpy(force=True), level.numpy(force=True), []
     for each in range(levels.max() + 1):
-        own = numbers.compress(levels == each, 1)
-        middle = (len(known := own[~np.isnan(own)]) - 1) // 2
-        medians.append(np.partition(known, middle)[middle] if len(known) else 0.0)
-    return values.new_tensor(medians)
+        own = numbers.compress(levels == each, 1).ravel()
+        np.fmin(np.abs(own, out=own), np.inf, out=own)
+        if (middle := (np.count_nonzero(own < np.inf) - 1) // 2) >= 0:
+            own.partition(middle)
+        medians.append(own[middle] if middle >= 0 else 0.0)
+    return errors.new_tensor(medians)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,8 @@ from htsdl.pipeline.explaining.alerts import alerts_table, find_alerts
 from htsdl.pipeline.explaining.explanation import Explanation
 from htsdl.pipeline.node_columns import node_columns, node_table
 from htsdl.pipeline.periods import Periods
+
+_ALERTS: WeakKeyDictionary[Forecast, pd.DataFrame] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,9 +121,7 @@ class Forecast:
 
         `alert` is `new`, `ended`, `level_shift`, `outlier`, `unseen_driver` or `unusual_forecast`.
         """
-        if self.panel is None:
-            raise HtsdlError("This forecast has no history of its own. Ask the whole forecast for its alerts.")
-        return alerts_table(self.hierarchy, find_alerts(self.panel, self.mean, self.base))
+        return alerts_table(self.hierarchy, alerts_of(self))
 
     def __repr__(self) -> str:
         first, last = self.dates[[0, -1]].astype(str)
@@ -159,6 +160,15 @@ class SummedForecast(Forecast):
     def alerts(self) -> pd.DataFrame:
         """Those of the single steps."""
         return self.steps.alerts()
+
+
+def alerts_of(forecast: Forecast) -> pd.DataFrame:
+    """As `find_alerts` gives them. They are kept, since a run wants them for its table and again for its report."""
+    if forecast.panel is None:
+        raise HtsdlError("This forecast has no history of its own. Ask the whole forecast for its alerts.")
+    if forecast not in _ALERTS:
+        _ALERTS[forecast] = find_alerts(forecast.panel, forecast.mean, forecast.base)
+    return _ALERTS[forecast].copy()
 
 
 def forecast_table(forecast: Forecast, quantiles: Sequence[float], compact: bool = False) -> pd.DataFrame:

@@ -16,8 +16,7 @@ from htsdl.data.spans import at_span
 from htsdl.errors import HtsdlError
 from htsdl.intervals.sums import Sums
 from htsdl.pipeline.backtest import INTERVAL, Backtest
-from htsdl.pipeline.explaining.alerts import find_alerts
-from htsdl.pipeline.forecast import Forecast
+from htsdl.pipeline.forecast import Forecast, alerts_of
 from htsdl.pipeline.sharding.distributions import Recorded
 from htsdl.pipeline.temporal.forecast import by_span
 from htsdl.reconciliation.protocol import Reconciler
@@ -158,7 +157,7 @@ class Findings:
         """Those of a forecast, as `find_alerts` gives them. A test of the past has none."""
         if self.forecast is None or self.kind != "forecast":
             return None
-        return find_alerts(self.panel, self.forecast.mean, self.forecast.base)
+        return alerts_of(self.forecast)
 
     @cached_property
     def sizes(self) -> np.ndarray:

@@ -290,7 +290,7 @@ def pack_block(typing: Any, packed: Any, flat: Any, starts: Any, index: Any) -> 
         rows = [builder.load(source, align=1) for source in out.lane_addresses(*arguments[1:])]
         for k, vector in enumerate(out.transposed(rows)):
             target = out.vector_at(arguments[0], builder.add(arguments[3], arguments[3].type(k)))
-            builder.store(vector, target, align=VECTOR_BYTES)
+            builder.store(vector, target, align=1)
 
     return types.void(packed, flat, starts, types.intp), lower
 
@@ -304,7 +304,7 @@ def unpack_block(typing: Any, packed: Any, flat: Any, starts: Any, index: Any) -
         sources = [
             out.vector_at(arguments[0], builder.add(arguments[3], arguments[3].type(k))) for k in range(out.count)
         ]
-        rows = out.transposed([builder.load(source, align=VECTOR_BYTES) for source in sources])
+        rows = out.transposed([builder.load(source, align=1) for source in sources])
         for vector, target in zip(rows, out.lane_addresses(*arguments[1:])):
             builder.store(vector, target, align=1)
 

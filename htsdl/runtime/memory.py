@@ -23,8 +23,9 @@ def reduce_page_faults() -> None:
     ):
         with suppress(AttributeError, OSError):
             mallopt = ctypes.CDLL(None).mallopt
-            mallopt(_MMAP_THRESHOLD, 32 * 2**20)
-            mallopt(_TRIM_THRESHOLD, 256 * 2**20)
+            # An older glibc refuses the larger threshold.
+            mallopt(_MMAP_THRESHOLD, 192 * 2**20) or mallopt(_MMAP_THRESHOLD, 32 * 2**20)
+            mallopt(_TRIM_THRESHOLD, 768 * 2**20)
             mallopt(_ARENA_MAX, 1)
 
 

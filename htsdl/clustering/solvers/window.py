@@ -55,7 +55,10 @@ def _prepare(values: Tensor, scaling: str, clipping: Clipping) -> Series:
         rows = missing.any(1).nonzero()[:, 0]
         first = (~missing[rows]).byte().argmax(1)
         columns = (torch.arange(width, device=values.device) + first[:, None]).clamp(max=width - 1)
-        values = values.index_put((rows,), fill_holes(values[rows]).gather(1, columns))
+        # Most such rows only start late, and have no holes to fill.
+        if len(holed := rows[missing[rows].sum(1) > first]):
+            values = values.index_put((holed,), fill_holes(values[holed]))
+        values = values.index_put((rows,), values[rows].gather(1, columns))
         lengths[rows] = width - first
     return Series(values if scaling == "none" else ((values * _GRID).round() / _GRID).float(), lengths)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -17,12 +18,13 @@ from htsdl.forecasting.blend.history import threads_for
 from htsdl.forecasting.blend.members.autoregression import Autoregression
 from htsdl.forecasting.blend.members.protocol import Adjusted, Member, Proposal
 from htsdl.forecasting.blend.members.smoothing import Smoothing
-from htsdl.forecasting.blend.priors import Groups, Priors
+from htsdl.forecasting.blend.priors import Groups, Priors, by_group
 from htsdl.forecasting.blend.rows import adjusted, group_terms, restored, scaled
 from htsdl.forecasting.blend.seasons.profiles import Seasons
 from htsdl.forecasting.moving_averages import decayed_mean
 from htsdl.progress import track
 from htsdl.runtime.tasks import shared
+from htsdl.runtime.threads import side_by_side
 
 CHUNK_CELLS = 1 << 19
 
@@ -156,12 +158,14 @@ def _rows(task: Task, rows: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
 def _group_means(task: Task, groups: Groups) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """As `_rows`, for the mean series of each group."""
-    sums = task.values.new_zeros(2, len(groups.level), task.values.shape[1])
-    for rows in _chunks(task, _every(task)):
+
+    def summed(rows: Tensor) -> Tensor:
         terms = group_terms(*_rows(task, rows)[1:3], task.cutoff, task.clock.calendar.season)
         memberships = groups.memberships(rows)
-        used = memberships.any(0).nonzero()[:, 0]
-        sums = sums.index_add(1, used, memberships[:, used].T @ terms)
+        return torch.stack([by_group(memberships, each) for each in terms])
+
+    chunks = _chunks(task, _every(task))
+    sums = reduce(torch.add, side_by_side(summed, chunks, threads_for(len(chunks), task.values)))
     values = sums[0] / sums[1].clamp(min=1e-12)
     weight = (2 * sums[1] / sums[1, :, : task.cutoff].mean(1, keepdim=True).clamp(min=1e-12)).clamp(max=1)
     values = values / values[:, : task.cutoff].abs().mean(1, keepdim=True).clamp(min=1e-6)
@@ -213,7 +217,7 @@ def _in_chunks(task: Task, order: Tensor, run: Callable[[Tensor], Combined]) -> 
     for found, rows in zip(track(results, "forecasting", len(chunks)), chunks, strict=True):
         whole = whole or [part.new_empty(*part.shape[:-2], len(order), part.shape[-1]) for part in found]
         for target, part in zip(whole, found):
-            target[..., rows, :] = part
+            target.index_copy_(-2, rows, part)
     return Combined(*whole)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -27,7 +27,6 @@ class Family:
     upper: SparseMap
     parents: Tensor
     kin: tuple[Tensor, ...]
-    _above: dict[tuple[int, int], tuple[Tensor, SparseMap]] = field(default_factory=dict, init=False)
 
     @classmethod
     def unrelated(cls, count: int, device: torch.device) -> Family:
@@ -41,25 +40,19 @@ class Family:
         """`[node, ...]` from `[bottom, ...]`."""
         return torch.cat([self.upper(bottom), bottom]) if self.n_upper else bottom
 
-    def above(self, rows: slice) -> tuple[Tensor, SparseMap]:
-        """The upper rows that hold any of the bottom series `rows`, and the map from the latter to them."""
-        if (key := (rows.start, rows.stop)) not in self._above:
-            part = self._by_bottom[:, rows]
-            touched, place = np.unique(part.indices, return_inverse=True)
-            matrix = sp.csc_matrix((part.data, place, part.indptr), (len(touched), part.shape[1]))
-            self._above[key] = torch.from_numpy(touched).long().to(self.parents.device), SparseMap(matrix)
-        return self._above[key]
-
     @cached_property
-    def _by_bottom(self) -> sp.csc_matrix:
+    def by_bottom(self) -> sp.csc_matrix:
+        """`upper`, whose columns list each bottom series' ancestors."""
         return self.upper.matrix.tocsc()
 
     def any_below(self, marked: Tensor) -> Tensor:
         """`[upper, time]`: whether any of each one's bottom series is `marked` `[bottom, time]`."""
-        matrix = self.upper.matrix
-        found = np.zeros((self.n_upper, marked.shape[1]), dtype=bool)
-        _any_below(matrix.indptr, matrix.indices, np.ascontiguousarray(marked.numpy(force=True)), found)
-        return torch.from_numpy(found).to(marked.device)
+        return _any_of(self.upper.matrix, marked)
+
+    def any_above(self, marked: Tensor) -> Tensor:
+        """`[bottom, time]`: whether any of each one's ancestors is `marked` `[upper, time]`."""
+        rows = marked.any(1).nonzero()[:, 0]
+        return _any_of(self.upper.matrix[rows.numpy(force=True)].T.tocsr(), marked[rows])
 
     @cached_property
     def siblings(self) -> tuple[Tensor, ...]:
@@ -102,8 +95,14 @@ def _direct_parents(hierarchy: Hierarchy) -> list[list[int]]:
     return found
 
 
+def _any_of(matrix: sp.csr_matrix, marked: Tensor) -> Tensor:
+    found = np.zeros((matrix.shape[0], marked.shape[1]), dtype=bool)
+    _any(matrix.indptr, matrix.indices, np.ascontiguousarray(marked.numpy(force=True)), found)
+    return torch.from_numpy(found).to(marked.device)
+
+
 @njit(**KERNEL)
-def _any_below(starts: np.ndarray, members: np.ndarray, marked: np.ndarray, found: np.ndarray) -> None:
+def _any(starts: np.ndarray, members: np.ndarray, marked: np.ndarray, found: np.ndarray) -> None:
     for node in range(len(found)):
         for member in members[starts[node] : starts[node + 1]]:
             for t in range(found.shape[1]):
@@ -112,4 +111,23 @@ def _any_below(starts: np.ndarray, members: np.ndarray, marked: np.ndarray, foun
 
 def group_sums(values: Tensor, labels: Tensor) -> Tensor:
     """`[group, ...]` from `values` `[series, ...]`."""
-    return values.new_zeros(int(labels.max()) + 1, *values.shape[1:]).index_add_(0, labels, values)
+    sums = values.new_zeros(int(labels.max()) + 1, *values.shape[1:])
+    add_rows(sums, labels, values)
+    return sums
+
+
+def add_rows(sums: Tensor, labels: Tensor, values: Tensor) -> None:
+    """As `index_add_` into contiguous `sums`, which takes microseconds for each row."""
+    if values.is_cpu and not (values.requires_grad or sums.requires_grad):
+        rows = (each.contiguous().numpy().reshape(len(each), sums[0].numel()) for each in (sums, values))
+        _add_rows(labels.contiguous().numpy(), *rows)
+    else:
+        sums.index_add_(0, labels, values)
+
+
+@njit(**KERNEL)
+def _add_rows(labels: np.ndarray, sums: np.ndarray, values: np.ndarray) -> None:
+    for i in range(len(labels)):
+        group = np.uintp(labels[i])
+        for k in range(values.shape[1]):
+            sums[group, k] += values[i, k]

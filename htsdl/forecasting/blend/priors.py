@@ -12,10 +12,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, cast
 
+import numpy as np
 import torch
+from numba import njit
 from torch import Tensor
 
 from htsdl.errors import HtsdlError
+from htsdl.runtime.kernels import KERNEL, compiled
 
 
 @dataclass(frozen=True)
@@ -93,7 +96,7 @@ class Priors:
         """
         if self.learning:
             members, mixing = self._pooling
-            self.tables[name] = mixing @ torch.cat([members @ sums.flatten(1), members @ count[:, None]], 1).detach()
+            self.tables[name] = mixing @ torch.cat([by_group(members, each.detach()) for each in (sums, count)], 1)
         table = self.tables.get(name)
         if table is None and optional:
             return None
@@ -113,9 +116,29 @@ class Priors:
 
     @cached_property
     def _pooling(self) -> tuple[Tensor, Tensor]:
-        """`[group, series]`, which sums each group's evidence, and `[group, group]`, which mixes those sums."""
-        members = (self.memberships * self.counted[:, None]).T.detach()
-        sizes, same_level = members.sum(1, keepdim=True), (self.level[:, None] == self.level).to(members.dtype)
+        """`[series, group]`, which sums each group's evidence, and `[group, group]`, which mixes those sums."""
+        members = (self.memberships * self.counted[:, None]).detach()
+        sizes, same_level = members.sum(0)[:, None], (self.level[:, None] == self.level).to(members.dtype)
         pools = torch.eye(len(sizes)).to(members), same_level, torch.ones_like(same_level)
         means = [share * pool / (pool @ sizes).clamp(min=1e-9) for share, pool in zip(self.shares, pools)]
         return members, torch.stack(means).sum(0)
+
+
+def by_group(memberships: Tensor, values: Tensor) -> Tensor:
+    """`[group, column]`: the sums of `values` `[series, ...]` under `memberships` `[series, group]`, mostly zeros."""
+    values = values.reshape(len(values), -1)
+    if not compiled(memberships, values):
+        return memberships.T @ values
+    sums = values.new_zeros(memberships.shape[1], values.shape[1])
+    _add_by_group(*(each.detach().contiguous().numpy() for each in (memberships, values, sums)))
+    return sums
+
+
+@njit(**KERNEL)
+def _add_by_group(memberships: np.ndarray, values: np.ndarray, sums: np.ndarray) -> None:
+    for i in range(len(values)):
+        for group in range(len(sums)):
+            share = memberships[i, group]
+            if share != 0:
+                for k in range(values.shape[1]):
+                    sums[group, k] += share * values[i, k]

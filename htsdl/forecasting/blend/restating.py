@@ -16,8 +16,8 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from htsdl.data.estimates import carry
 from htsdl.forecasting.account import Events
+from htsdl.forecasting.blend.dividing import Levels, Life, divide, exposed, levels, lifted
 from htsdl.forecasting.blend.effects.calendar import MonthDays, WorkingDays
 from htsdl.forecasting.blend.effects.covariates import Flags, Numbers, Prices
 from htsdl.forecasting.blend.effects.holidays import PublicHolidays
@@ -32,7 +32,6 @@ from htsdl.forecasting.blend.events.silences import Silences
 from htsdl.forecasting.blend.fitting.regression import Regression, slots_of
 from htsdl.forecasting.blend.history import History, row_blocks, threads_for
 from htsdl.forecasting.blend.parents import Inheritance
-from htsdl.forecasting.moving_averages import centred_sum
 from htsdl.runtime.threads import side_by_side
 
 EFFECTS = (Prices(), Flags(), Numbers(), PublicHolidays(), WorkingDays(), MonthDays())
@@ -79,9 +78,7 @@ class _Cleaned(NamedTuple):
 
     def values(self, rows: slice) -> Tensor:
         """`[row, time]`: lifted, without outliers, and NaN where a series was `silent` or had ended."""
-        cutoff, raw = self.history.length, self.history.values[rows]
-        void = self.silent[rows, :cutoff] | (torch.arange(cutoff, device=raw.device) >= self.end[rows])
-        values = (raw + self.lift[rows]).masked_fill_(void, torch.nan)
+        values = lifted(self.history.values[rows], self.lift[rows], self.silent[rows], self.end[rows])
         if self.outliers is not None:
             own = (self.outliers[0] >= rows.start) & (self.outliers[0] < rows.stop)
             series, date, stand_in = (each[own] for each in self.outliers)
@@ -168,7 +165,7 @@ class Restating:
         family, cutoff, total, n_upper = history.family, history.length, history.clock.length, history.family.n_upper
         column = torch.arange(total, device=nodes.device)
         shut = torch.cat([~family.any_below(~closed), closed]) if n_upper else closed
-        ordinary, lifts = nodes.clone(), None
+        ordinary, lifts = nodes.clone(memory_format=torch.contiguous_format), None
         if (changes := cleaned.corrections) is not None:
             place = [torch.from_numpy(each).long().to(nodes.device) for each in changes.coords]
             ordinary[*place] += nodes.new_tensor(changes.data)
@@ -177,29 +174,27 @@ class Restating:
             ordinary += lifts[:, : nodes.shape[1]]
         effect, ahead = nodes.new_empty(len(nodes), total), nodes.new_empty(len(nodes), total - cutoff)
 
-        def divide(rows: slice, own: Tensor, factor: Tensor) -> None:
-            factor = factor.masked_fill(shut[rows], 0.0)
-            effect[rows], ahead[rows], known = own, factor[:, cutoff:], factor[:, : nodes.shape[1]]
-            void = (known <= 1e-9) | nodes[rows].isnan()
-            ratio = ordinary[rows].masked_fill(void, 0.0) / known.masked_fill(void, 1.0)
-            ordinary[rows] = ratio.masked_fill(void, torch.nan)
+        def take_out(rows: slice, own: Tensor, factor: Tensor) -> None:
+            effect[rows], ahead[rows] = own, factor[:, cutoff:].masked_fill(shut[rows, cutoff:], 0.0)
+            divide(ordinary[rows], nodes[rows], factor, shut[rows])
 
         # Small results that were kept from each block would split the memory that the next one's temporaries need.
         blocks = row_blocks(count := len(history.ids), total)
-        inheritance, causes = Inheritance(family, blocks, nodes, total), dict[Cause, Tensor]()
+        inheritance, causes = Inheritance(family, nodes, total), dict[Cause, Tensor]()
         date, ratio, latest = column.new_empty(count), nodes.new_empty(count), nodes.new_empty(count)
         found = side_by_side(partial(self._bottom, cleaned, fitted), blocks, threads_for(len(blocks), nodes))
-        for rows, (own, factor, block) in zip(blocks, found, strict=True):
+        for rows, block in zip(blocks, found, strict=True):
             if n_upper:
-                inheritance.add(rows, *block.handed, own)
-            divide(slice(n_upper + rows.start, n_upper + rows.stop), own, factor)
-            date[rows], ratio[rows], latest[rows] = block.date, block.ratio, block.level
-            causes = causes or {cause: each.new_empty(count, total - cutoff) for cause, each in block.causes.items()}
+                inheritance.add(rows, block.levels, block.season)
+            take_out(slice(n_upper + rows.start, n_upper + rows.stop), block.levels.effect, block.levels.factor)
+            date[rows], ratio[rows], latest[rows] = block.date, block.ratio, block.latest
             for cause, each in block.causes.items():
+                if cause not in causes:
+                    causes[cause] = each.new_ones(count, total - cutoff)
                 causes[cause][rows] = each
         for rows in row_blocks(n_upper, total):
-            inherited = inheritance.effect(rows)
-            divide(rows, inherited, inherited * inheritance.chain(rows, cutoff))
+            take_out(rows, *inheritance.factors(rows, cutoff))
+        del inheritance
         if self.shocks and len(struck := self.shocks.find(ordinary[:, :cutoff], history.clock)):
             ordinary.index_fill_(1, torch.from_numpy(struck).to(nodes.device), torch.nan)
 
@@ -215,46 +210,32 @@ class Restating:
         described = size, causes, fitted, cleaned.closures, (*cleaned.events, *events)
         return Restated(ordinary, effect, ahead, lifts, shut[:, cutoff:], *described)
 
-    def _bottom(self, cleaned: _Cleaned, fitted: Fitted, rows: slice) -> tuple[Tensor, Tensor, _Block]:
-        """The effect and the factor of some bottom series."""
-        history, cutoff, end = cleaned.history, cleaned.history.length, cleaned.end[rows]
+    def _bottom(self, cleaned: _Cleaned, fitted: Fitted, rows: slice) -> _Block:
+        history, end = cleaned.history, cleaned.end[rows]
         (slots, rough), *others = fitted.values()
-        active = [terms for terms, values in others if values.requires_grad or values.any()]
+        active = [terms for terms, values in others if values.requires_grad or values[rows].any()]
         causes = factors_by_cause(active, {key: values for key, (_, values) in fitted.items()}, rows)
         season = factor_of(slots, rough, rows)
         effect = reduce(torch.mul, causes.values()) if causes else torch.ones_like(season)
-        column, values = torch.arange(season.shape[1], device=season.device), cleaned.values(rows)
-        exposure = (season[:, :cutoff] * effect[:, :cutoff]).masked_fill(values.isnan(), 0.0)
-        values, share = values.nan_to_num(0.0), (column < end).to(effect.dtype)
+        values, exposure = exposed(cleaned.values(rows), season, effect)
         date, ratio = torch.zeros_like(end[:, 0]), torch.ones_like(values[:, 0])
         if self.shifts:
             date, ratio = self.shifts.find(values, exposure, history.clock)
-        if date.any():
-            share = torch.where(column < date[:, None], share / ratio[:, None], share)
-        level = self._level(history, values, exposure * share[:, :cutoff])
-        effect = effect.masked_fill(cleaned.silent[rows], 0.0)
-        handed = level, share.masked_fill(column < cleaned.start[rows], 0.0), season
-        later = {cause: factor[:, cutoff:] for cause, factor in causes.items()}
-        return effect, effect * share, _Block(later, date, ratio, level.gather(1, end - 1)[:, 0], handed)
-
-    def _level(self, history: History, values: Tensor, exposure: Tensor) -> Tensor:
-        """`[row, time]`: a local mean, carried over closures and the horizon."""
-        width = self.regression.width(history)
-        known = centred_sum(exposure, width)
-        level = (centred_sum(values, width) / known.clamp(min=0.1)).clamp(min=0)
-        if known.min() < 0.1:
-            level = carry(level.masked_fill(known < 0.1, torch.nan)).nan_to_num(0.0)
-        return torch.cat([level, level[:, -1:].expand(-1, history.clock.length - history.length)], 1)
+        life = Life(cleaned.silent[rows], cleaned.start[rows], end, date, ratio)
+        found = levels(values, exposure, effect, life, self.regression.width(history))
+        later = {cause: factor[:, history.length :] for cause, factor in causes.items()}
+        return _Block(later, date, ratio, found.level.gather(1, end - 1)[:, 0], found, season)
 
 
 class _Block(NamedTuple):
-    """Of some bottom series: the `causes` after the cutoff, each one's shift and last level, and what parents get."""
+    """Of some bottom series: the `causes` after the cutoff, each one's shift and `latest` level, and its season."""
 
     causes: dict[Cause, Tensor]
     date: Tensor
     ratio: Tensor
-    level: Tensor
-    handed: tuple[Tensor, Tensor, Tensor]
+    latest: Tensor
+    levels: Levels
+    season: Tensor
 
 
 def _events(kind: str, series: Tensor, column: Tensor, size: Tensor) -> Events:

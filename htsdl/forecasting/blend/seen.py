@@ -30,7 +30,7 @@ class Seen:
                 counts = torch.bincount(values.long().flatten(), minlength=len(covariate.labels)).tolist()
                 labels[name] = tuple(label for k, label in enumerate(covariate.labels) if counts[k] or not k)
             else:
-                ranges[name] = float(values.min()), float(values.max())
+                ranges[name] = float(values.amin(1).min()), float(values.amax(1).max())
         return cls({name: each.kind for name, each in history.covariates.items()}, labels, ranges)
 
     def recoded(self, history: History) -> History:

@@ -19,9 +19,11 @@ from htsdl.forecasting.blend.effects.protocol import (
     Terms,
     rows_of,
 )
-from htsdl.forecasting.blend.family import group_sums
+from htsdl.forecasting.blend.family import add_rows, group_sums
 from htsdl.forecasting.blend.history import History, once, row_blocks
+from htsdl.forecasting.blend.kernels import prices as kernel
 from htsdl.forecasting.moving_averages import decayed_sum
+from htsdl.runtime.kernels import blank, compiled, launch
 
 
 @dataclass(frozen=True)
@@ -123,14 +125,13 @@ class Prices:
         usual = remember(f"{name}/usual", prices.new_tensor(np.concatenate(medians)))
 
         def relative(rows: slice) -> Tensor:
-            return (prices[rows] / usual[rows]).nan_to_num(1.0).clamp(1 / self.most, self.most).log()
+            return _relative(prices[rows], usual[rows], float(self.most))
 
         siblings, week = _Siblings(history, relative, False), clock.steps(self.after_days)
 
         def columns(rows: slice) -> list[Tensor]:
             own = relative(rows)
-            regular = _highest(own, clock.steps(self.regular_days, 3))
-            return [own, _recent_mean(_shifted(own, 1), week), regular, *siblings.means(rows, own)]
+            return [own, *_remembered(own, week, clock.steps(self.regular_days, 3)), *siblings.means(rows, own)]
 
         return Regressors(
             name, Cause(name, covariate=True), (MAIN, "after", "regular", *siblings.names), columns, _not_reversed
@@ -205,21 +206,25 @@ class _Siblings:
     def __init__(self, history: History, values: Callable[[slice], Tensor], shared: bool) -> None:
         self.sides, self.size, self.shared = history.family.siblings, history.size, shared
         self.names = tuple(f"siblings_{k}" for k in range(len(self.sides)))
-        self.totals = [] if shared else [group_sums(self.size, side) for side in self.sides]
-        self.sums = [total.new_zeros(len(total), history.clock.length) for total in self.totals]
+        totals = [] if shared else [group_sums(self.size, side) for side in self.sides]
+        shared_by = [total[side] for total, side in zip(totals, self.sides)]
+        self.others = [(total - self.size).where(total - self.size > 1e-9 * total, torch.inf) for total in shared_by]
+        self.sums = [total.new_zeros(len(total), history.clock.length) for total in totals]
         for rows in row_blocks(len(self.size), history.clock.length) if self.sums else ():
             weighted = values(rows) * self.size[rows]
             for sums, side in zip(self.sums, self.sides):
-                sums.index_add_(0, side[rows], weighted)
+                add_rows(sums, side[rows], weighted)
 
     def means(self, rows: slice, own: Tensor) -> list[Tensor]:
         if self.shared:
             return [own] * len(self.sides)
         found, size = [], self.size[rows]
-        for sums, totals, side in zip(self.sums, self.totals, self.sides):
-            total = totals[side[rows]]
-            others = (total - size).where(total - size > 1e-9 * total, torch.inf)
-            found.append(sums.index_select(0, side[rows]).addcmul_(own, size, value=-1) / others)
+        for sums, others, side in zip(self.sums, self.others, self.sides):
+            if compiled(sums, own):
+                found.append(blank(*own.shape))
+                launch(kernel.others, len(own), own.numel() // 32, sums, side[rows], own, size, others[rows], found[-1])
+            else:
+                found.append((sums[side[rows]] - own * size) / others[rows])
         return found
 
 
@@ -243,12 +248,23 @@ def _shifted(values: Tensor, steps: int) -> Tensor:
     return padded[:, :length] if steps > 0 else padded[:, -length:]
 
 
-def _highest(values: Tensor, steps: int) -> Tensor:
-    """The maximum of the latest `steps`, by doubling."""
-    covered = 1
-    while (more := min(covered, steps - covered, values.shape[1] - 1)) > 0:
-        values, covered = torch.cat([values[:, :more], values[:, more:].maximum(values[:, :-more])], 1), covered + more
-    return values
+def _relative(prices: Tensor, usual: Tensor, most: float) -> Tensor:
+    if compiled(prices, usual):
+        launch(kernel.relative, len(prices), prices.numel() // 32, prices, usual, most, out := blank(*prices.shape))
+        return out
+    return (prices / usual).nan_to_num(1.0).clamp(1 / most, most).log()
+
+
+def _remembered(own: Tensor, week: int, steps: int) -> tuple[Tensor, Tensor]:
+    """The mean of about a `week` before each date, and the highest of the latest `steps`."""
+    if compiled(own):
+        launch(kernel.remembered, len(own), own.numel() // 16, own, week, steps, out := blank(2, *own.shape))
+        return out[0], out[1]
+    highest, covered = own, 1
+    while (more := min(covered, steps - covered, own.shape[1] - 1)) > 0:
+        highest = torch.cat([highest[:, :more], highest[:, more:].maximum(highest[:, :-more])], 1)
+        covered += more
+    return _recent_mean(_shifted(own, 1), week), highest
 
 
 def _recent_mean(values: Tensor, steps: float) -> Tensor:

@@ -20,7 +20,7 @@ def factor_of(terms: Terms, coefficients: Tensor, rows: slice = slice(None)) -> 
     total = column * weight
     for column, weight in others:
         total.addcmul_(column, weight)
-    return total.clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT).exp()
+    return total.clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT).exp_()
 
 
 def factors_by_cause(terms: Sequence[Terms], coefficients: Mapping[str, Tensor], rows: slice) -> dict[Cause, Tensor]:

@@ -5,13 +5,12 @@ from typing import Any
 
 import numba
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from htsdl.forecasting.blend.effects.holidays import nearest_holiday
 from htsdl.forecasting.blend.history import History, once, row_blocks
-from htsdl.forecasting.blend.kernels.blocks import block_count, if_known, logarithm, pack, vectors
+from htsdl.forecasting.blend.kernels.blocks import block_count, if_known, logarithm, pack, unpack, vectors
 from htsdl.runtime.kernels import INNER, KERNEL, launch
 from htsdl.runtime.lanes import LANES, get, larger, put, smaller, where_above, zero
 
@@ -43,7 +42,7 @@ class Outliers:
         (departure, usual), years_seen = np.zeros((2, *values.shape), np.float32), np.zeros(values.shape, np.int8)
         given = reach, period, float(clock.year), slack, *limits
         launch(_scan, block_count(len(values)), values.size, values, marked, *given, departure, usual, years_seen)
-        series, column = np.nonzero(years_seen)
+        series, column = np.divmod(np.flatnonzero(years_seen > 0), history.length)
         kept = np.ones(len(series), dtype=bool)
         if len(series):
             unproven = (years_seen[series, column] < 3) | (column >= history.length - 2)
@@ -59,10 +58,24 @@ def _among_siblings(
     departure: np.ndarray, values: np.ndarray, labels: np.ndarray, series: np.ndarray, column: np.ndarray
 ) -> np.ndarray:
     """The mean departure of the other series that have the label of each of `series`, at its `column`."""
-    groups, place = np.unique(labels[series], return_inverse=True)
-    members = sp.csr_matrix((np.ones(len(labels), np.float32), (labels, np.arange(len(labels)))))[groups]
-    sums, counts = ((members @ each)[place, column] for each in (departure, np.isfinite(values).astype(np.float32)))
-    return (sums - departure[series, column]) / np.maximum(counts - 1, 1)
+    order = np.argsort(labels, kind="stable")
+    cells, place = np.unique(labels[series] * departure.shape[1] + column, return_inverse=True)
+    groups, dates = np.divmod(cells, departure.shape[1])
+    first, stop = (labels[order].searchsorted(groups, side) for side in ("left", "right"))
+    sums, counts = _group_totals(departure, values, order, first, stop, dates)[:, place]
+    return np.asarray((sums - departure[series, column]) / np.maximum(counts - 1, 1))
+
+
+@numba.njit(**KERNEL)
+def _group_totals(
+    departure: np.ndarray, values: np.ndarray, order: np.ndarray, first: np.ndarray, stop: np.ndarray, dates: np.ndarray
+) -> np.ndarray:
+    found = np.zeros((2, len(dates)))
+    for k in range(len(dates)):
+        for member in order[first[k] : stop[k]]:
+            found[0, k] += departure[member, dates[k]]
+            found[1, k] += abs(values[member, dates[k]]) < np.inf
+    return found
 
 
 def _marked(history: History, holiday_days: int) -> np.ndarray:
@@ -103,23 +116,34 @@ def _scan(
     """Fills in log departures, and for each outlier its stand-in over the mean and how many years saw its date."""
     length = values.shape[1]
     rows, around, departure, usual = vectors(length), vectors(length), vectors(length), vectors(length)
-    sizes, window, odd, largest = vectors(4), vectors(2 * reach + 8), np.empty(length), np.empty(length + 8)
+    all_departures = np.empty((LANES, length))
+    sizes, window, all_odd, largest = (
+        vectors(4),
+        vectors(2 * reach + 8),
+        np.empty((LANES, length)),
+        np.empty(length + 8),
+    )
     for block in range(start, end):
         pack(values, block, rows)
         _sizes(rows, sizes)
         _departures(rows, get(sizes, 3), reach, 3 if period == 7 else 2, window, around, departure)
         _usual(rows, departure, period, 0.1 * least, window, usual)
+        for t in range(length):
+            put(rows, t, smaller(abs(get(departure, t)), abs(get(departure, t) - get(usual, t))))
+        unpack(rows, 0, all_odd)
+        unpack(departure, 0, all_departures)
         for lane in range(min(LANES, len(values) - block * LANES)):
+            odd, own = all_odd[lane], all_departures[lane]
             i, (count, sales, total, floor) = block * LANES + lane, sizes[:, lane]
             if sales < 8:
                 continue
             rank = 3 + int(rare * sales)
             largest[:rank] = 0.0
             for t in range(length):
-                departures[i, t] = departure[t, lane]
-                odd[t] = min(abs(departure[t, lane]), abs(departure[t, lane] - usual[t, lane]))
-                place = rank - 1
-                if odd[t] > largest[place]:
+                departures[i, t] = own[t]
+            for t in range(length):
+                if odd[t] > largest[np.uintp(rank - 1)]:
+                    place = rank - 1
                     while place and largest[place - 1] < odd[t]:
                         largest[place], place = largest[place - 1], place - 1
                     largest[place] = odd[t]
@@ -128,7 +152,7 @@ def _scan(
             limits = max(least, np.log1p(excess)), np.log1p(marked_times * max(excess, np.expm1(least)))
 
             for t in range(length):
-                if odd[t] <= (limits[1] if marked[i, t] else limits[0]) or values[i, t] == 0:
+                if odd[t] <= min(limits) or odd[t] <= (limits[1] if marked[i, t] else limits[0]) or values[i, t] == 0:
                     continue
                 recurs, seen, years = False, 1, int(length / year) + 1 if year > 0 else 0
                 for back in range(-years, years + 1):
@@ -136,7 +160,7 @@ def _scan(
                     if back and 0 <= centre < length and values[i, centre] == values[i, centre]:
                         seen = min(seen + 1, 9)
                         for other in range(max(centre - slack, 0), min(centre + slack + 1, length)):
-                            recurs |= departure[other, lane] / departure[t, lane] > 0.5
+                            recurs |= own[other] / own[t] > 0.5
                 if not recurs:
                     stand_in[i, t] = max(around[t, lane] * np.exp(usual[t, lane]) - floor, 0.0) * count / total
                     years_seen[i, t] = seen
@@ -166,13 +190,13 @@ def _departures(
     length, count, first, stop = len(rows), zero(), 0, 0
     for t in range(length):
         near = min(reach, max(length - 1 - t, least))
+        if first < min(t - near, length - 2 * near - 1) and stop < min(t + near + 1, length):
+            count += _exchange(window, stop - first, get(rows, first), get(rows, stop))
+            first, stop = first + 1, stop + 1
         while stop < min(t + near + 1, length):
             count, stop = count + _insert(window, stop - first, get(rows, stop)), stop + 1
         while first < min(t - near, length - 2 * near - 1):
-            leaving = if_known(get(rows, first), get(rows, first), np.inf)
-            for k in range(stop - first - 1):
-                put(window, k, where_above(leaving, get(window, k), get(window, k), get(window, k + 1)))
-            count, first = count - if_known(get(rows, first), 1.0, 0.0), first + 1
+            count, first = count + _exchange(window, stop - first, get(rows, first), zero() + np.nan), first + 1
         value, median = get(rows, t), larger(_middle(window, stop - first, count), 0.0) + floor
         put(around, t, median)
         put(out, t, logarithm(if_known(value, (larger(value, 0.0) + floor) / median, 1.0)))
@@ -204,6 +228,18 @@ def _insert(window: np.ndarray, size: int, value: Any) -> Any:
         carried = larger(held, carried)
     put(window, size, carried)
     return if_known(value, 1.0, 0.0)
+
+
+@numba.njit(**INNER, forceinline=True)
+def _exchange(window: np.ndarray, size: int, leaving: Any, value: Any) -> Any:
+    """As `_insert`, in place of the value that is `leaving`. Returns the change in the count of known values."""
+    old, new, before = if_known(leaving, leaving, np.inf), if_known(value, value, np.inf), zero() - np.inf
+    for k in range(size - 1):
+        held = where_above(old, get(window, k), get(window, k), get(window, k + 1))
+        put(window, k, larger(before, smaller(held, new)))
+        before = held
+    put(window, size - 1, larger(before, new))
+    return if_known(value, 1.0, 0.0) - if_known(leaving, 1.0, 0.0)
 
 
 @numba.njit(**INNER, forceinline=True)

@@ -40,7 +40,7 @@ class Shifts:
         width = clock.steps(self.days, 6 if clock.weekly else 4)
         # The rough season of months is their whole year, and the exposure has it already.
         year = 0 if clock.monthly else unit * (round(clock.year) // unit)
-        given = values.cpu(), exposure.cpu(), width, max(unit, 3), unit, year
+        given = values.double().cpu(), exposure.double().cpu(), width, max(unit, 3), unit, year
         column, ratio = np.zeros(len(values), np.int64), np.ones(len(values))
         # In the second year, an old step may have no like to show that it is the season, which the horizon needs.
         age = year // 2 if year < values.shape[1] < 2 * year else clock.steps(365 * self.years, 12)

@@ -42,12 +42,11 @@ class Silences:
         for values, counted, rows in parts:
             given = values.cpu(), counted.cpu()
             launch(_scan, len(values), values.numel() // 8, *given, *spans, *limits, lost[rows], ended[rows])
-        down = above.matrix.T
         own, outages = ended[n_upper:], lost[n_upper:]
-        if len(dates := np.flatnonzero(lost[:n_upper].any(0))):
-            outages[:, dates] |= (down @ lost[:n_upper, dates] > 0) & zero.numpy(force=True)[:, dates]
+        if lost[:n_upper].any():
+            outages |= history.family.any_above(torch.from_numpy(lost[:n_upper])).numpy() & zero.numpy(force=True)
         if (ended[:n_upper] >= 0).any():
-            inherited = down.multiply(ended[:n_upper] + 1).max(1).toarray()[:, 0].astype(np.int64) - 1
+            inherited = above.matrix.T.multiply(ended[:n_upper] + 1).max(1).toarray()[:, 0].astype(np.int64) - 1
             own = np.where((own < 0) & seen.any(1).numpy(force=True), inherited, own)
         return torch.from_numpy(outages).to(device), torch.from_numpy(own).to(device)
 

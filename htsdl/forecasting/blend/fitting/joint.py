@@ -7,15 +7,15 @@ from functools import reduce
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
 from htsdl.forecasting.blend.effects.protocol import Regressors
 from htsdl.forecasting.blend.fitting.ridges import Equations, Ridges
-from htsdl.forecasting.blend.fitting.state import State, window_ratio
+from htsdl.forecasting.blend.fitting.state import State
+from htsdl.forecasting.blend.fitting.sums import add_moments, partial_out
 from htsdl.forecasting.blend.history import row_blocks, threads_for
 from htsdl.forecasting.moving_averages import centred_sum
-from htsdl.runtime.kernels import KERNEL, launch
+from htsdl.runtime.kernels import launch
 from htsdl.runtime.threads import Result, side_by_side
 
 _KEPT_CELLS = 2**25
@@ -34,7 +34,10 @@ class Joint:
         (count, length), self.width = state.values.shape, len(sizes)
         self.coefficients = torch.zeros(count, self.width, dtype=torch.float64)
         self._blocks = row_blocks(count, self.width * length // 4)
-        self._order, self._middle = np.argsort(state.half, kind="stable"), int((state.half == 0).sum())
+        self._order, self._middle = (
+            np.argsort(state.half, kind="stable").astype(np.uint32),
+            int((state.half == 0).sum()),
+        )
         self._raw: list[Tensor] = []
         self._kept: dict[int, Tensor] = {}
         self._seasonal = 0.0
@@ -55,8 +58,8 @@ class Joint:
         basis, kept = _orthonormal(grams.sum((0, 1)) / (len(state.half) / noise).sum())
         if not kept:
             return 0.0
-        sums = gradients + (grams @ self.coefficients[..., None])[..., 0]
-        equations = Equations(basis.T @ grams @ basis, sums @ basis)
+        sums = gradients + (grams * self.coefficients[:, None]).sum(3)
+        equations = Equations((grams @ basis).mT @ basis, sums @ basis)
         scaled, by_date = basis / self.sizes[:, None], basis.T @ by_date
         prior, columns = scaled.T @ scaled, basis.T @ shared[:-1]
         fitted = torch.linalg.solve(equations.gram.sum((0, 1)) + prior, gradients.sum((0, 1)) @ basis) @ columns
@@ -95,12 +98,15 @@ class Joint:
         def summed(block: int) -> np.ndarray:
             rows, columns, by_date = self._blocks[block], self._partialled(block), np.zeros((2 * width + 1, len(order)))
             weights = torch.from_numpy(state.factor[rows]).clamp(min=0.3).log_().mul_(1 - self.power).exp_()
-            weighted = torch.empty(len(columns), width + 1, len(order), dtype=torch.float32)
-            given = state.values[rows], state.factor[rows], state.level[rows], weights, state.weights, noise[rows]
-            launch(_weigh, len(columns), columns.numel() // 16, columns, *given, order, weighted)
-            for k, part in enumerate(weighted.tensor_split([self._middle], 2)):
-                sums[k, rows] = part @ part.mT
-            _add_scores(weighted.numpy(), by_date)
+            given = (
+                state.values[rows],
+                state.factor[rows],
+                state.level[rows],
+                weights.numpy(),
+                state.weights,
+                noise[rows],
+            )
+            add_moments(columns.numpy(), *given, order, self._middle, rows.start, sums.numpy(), by_date)
             return by_date
 
         by_date = torch.from_numpy(reduce(np.add, self._each(summed))[:, order.argsort()])
@@ -128,7 +134,7 @@ class Joint:
         state, columns, clock = self.state, self._columns(block), self.state.history.clock
         out, share = torch.empty_like(columns), 1 - (1 - self._seasonal) ** 0.5
         given = state.factor[self._blocks[block]], clock.slot, clock.n_slots, state.width, share, self._order
-        launch(_partial_out, len(columns), columns.numel() // 4, columns, *given, out)
+        launch(partial_out, len(columns), columns.numel() // 4, columns, *given, out)
         if self._raw:
             self._kept[block] = out
         return out
@@ -157,79 +163,3 @@ def _orthonormal(gram: Tensor) -> tuple[Tensor, list[int]]:
     if kept:
         basis[kept] = torch.linalg.inv(gram.new_tensor(np.array(rows))[:, kept])
     return basis, kept
-
-
-@njit(**KERNEL)
-def _partial_out(
-    start: int,
-    stop: int,
-    columns: np.ndarray,
-    factor: np.ndarray,
-    slot: np.ndarray,
-    n_slots: int,
-    width: int,
-    share: float,
-    order: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Less its moving mean, and less a `share` of its mean in each slot, over the dates that were seen."""
-    length = len(order)
-    seen, row, mean = np.empty(length, np.float32), np.empty(length, np.float32), np.empty(length, np.float32)
-    running = np.empty((2, length + 1))
-    for i in range(start, stop):
-        counts = np.zeros(n_slots)
-        for t in range(length):
-            seen[t] = factor[i, t] > 0
-            counts[np.uintp(slot[t])] += seen[t]
-        for k in range(columns.shape[1]):
-            sums = np.zeros(n_slots)
-            for t in range(length):
-                row[t] = columns[i, k, t] * seen[t]
-            window_ratio(row, seen, width, 0.0, running, mean)
-            for t in range(length):
-                row[t] -= mean[t] * seen[t]
-                sums[np.uintp(slot[t])] += row[t]
-            for place in range(n_slots):
-                sums[place] *= share / (counts[place] + 1e-6)
-            for place in range(length):
-                date = np.uintp(order[place])
-                out[i, k, place] = row[date] - sums[np.uintp(slot[date])]
-
-
-@njit(**KERNEL)
-def _weigh(
-    start: int,
-    stop: int,
-    columns: np.ndarray,
-    values: np.ndarray,
-    factor: np.ndarray,
-    level: np.ndarray,
-    weights: np.ndarray,
-    recent: np.ndarray,
-    noise: np.ndarray,
-    order: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """The columns, and last the relative error, times the root of each date's weight."""
-    roots = np.empty(len(order), np.float32)
-    for i in range(start, stop):
-        for place in range(len(order)):
-            t = np.uintp(order[place])
-            mean = level[i, t] * factor[i, t]
-            roots[place] = np.sqrt(mean * weights[i, t] * recent[t] / noise[i, 0]) if mean > 1e-9 else 0.0
-            out[i, -1, place] = roots[place] * (values[i, t] / mean - 1) if mean > 1e-9 else 0.0
-        for k in range(columns.shape[1]):
-            for place in range(len(order)):
-                out[i, k, place] = columns[i, k, place] * roots[place]
-
-
-@njit(**KERNEL)
-def _add_scores(weighted: np.ndarray, by_date: np.ndarray) -> None:
-    width = weighted.shape[1] - 1
-    for i in range(len(weighted)):
-        errors = weighted[i, -1]
-        for k in range(width + 1):
-            for t in range(len(errors)):
-                by_date[width + k, t] += weighted[i, k, t]
-            for t in range(len(errors) if k < width else 0):
-                by_date[k, t] += weighted[i, k, t] * errors[t]

@@ -90,7 +90,7 @@ def _scale(
 
 
 @njit(**INNER)
-def window_ratio(
+def _window_ratio(
     above: np.ndarray, below: np.ndarray, width: int, prior: float, running: np.ndarray, out: np.ndarray
 ) -> None:
     """The ratio of two rows' `centred_sum`, each plus the `prior`. `running` `[2, time + 1]` is scratch."""
@@ -115,7 +115,7 @@ def _level(
 ) -> None:
     running = np.empty((2, values.shape[1] + 1))
     for i in range(start, stop):
-        window_ratio(values[i], factor[i], width, steady[i], running, level[i])
+        _window_ratio(values[i], factor[i], width, steady[i], running, level[i])
 
 
 @njit(**KERNEL, fastmath={"reassoc", "contract"})

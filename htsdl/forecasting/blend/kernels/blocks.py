@@ -6,7 +6,20 @@ import numpy as np
 from numba import njit
 
 from htsdl.runtime.kernels import INNER
-from htsdl.runtime.lanes import LANES, exponent_of, get, mantissa_of, multiply_add, put, where_above, zero
+from htsdl.runtime.lanes import (
+    LANES,
+    address,
+    exponent_of,
+    get,
+    larger,
+    mantissa_of,
+    multiply_add,
+    pack_block,
+    put,
+    unpack_block,
+    where_above,
+    zero,
+)
 
 _TILE = 24
 
@@ -38,36 +51,86 @@ def if_known(value: Any, then: Any, otherwise: Any) -> Any:
 
 
 @njit(**INNER)
-def pack(rows: np.ndarray, block: int, out: np.ndarray) -> None:
-    """Fill `out` with the first columns of a block of `rows`. Spare lanes repeat the last row."""
-    for column in range(len(out)):
-        for lane in range(LANES):
-            out[column, lane] = rows[np.uintp(min(block * LANES + lane, len(rows) - 1)), column]
+def _row_starts(rows: np.ndarray, block: int, first: int) -> np.ndarray:
+    starts = np.empty(LANES, np.intp)
+    for lane in range(LANES):
+        starts[lane] = min(block * LANES + lane, len(rows) - 1) * rows.shape[1] + first
+    return starts
+
+
+@njit(**INNER)
+def pack(rows: np.ndarray, block: int, out: np.ndarray, first: int = 0) -> None:
+    """Fill `out` from a block of contiguous float64 `rows`, from their column `first`. Spare lanes repeat the last."""
+    starts, flat, whole = _row_starts(rows, block, first), rows.reshape(-1), len(out) // LANES * LANES
+    for column in range(0, whole, LANES):
+        pack_block(address(out), address(flat), address(starts), column)
+    for lane in range(len(starts)):
+        for column in range(whole, len(out)):
+            out[column, lane] = flat[np.uintp(starts[lane] + column)]
 
 
 @njit(**INNER)
 def unpack(packed: np.ndarray, block: int, rows: np.ndarray) -> None:
-    """The reverse of `pack`, into `rows` that are whole blocks."""
-    for column in range(rows.shape[1]):
-        for lane in range(LANES):
-            rows[np.uintp(block * LANES + lane), column] = packed[column, lane]
+    """The reverse of `pack`. Spare lanes must hold what the last row's does, unless `rows` are whole blocks."""
+    starts, flat, whole = _row_starts(rows, block, 0), rows.reshape(-1), rows.shape[1] // LANES * LANES
+    for column in range(0, whole, LANES):
+        unpack_block(address(packed), address(flat), address(starts), column)
+    for lane in range(len(starts)):
+        for column in range(whole, rows.shape[1]):
+            flat[np.uintp(starts[lane] + column)] = packed[column, lane]
+
+
+@njit(**INNER)
+def clear(packed: np.ndarray) -> None:
+    for k in range(len(packed)):
+        put(packed, k, zero())
 
 
 @njit(**INNER)
 def mix(memberships: np.ndarray, block: int, table: np.ndarray, out: np.ndarray) -> None:
-    """Set `out` to the block's rows of `memberships @ table`."""
-    shares = vectors(len(table))
+    """Set `out` to the block's rows of `memberships @ table`, four columns at a time."""
+    shares, groups, count = vectors(len(table)), np.empty(len(table), np.uintp), 0
     pack(memberships, block, shares)
-    for column in range(len(out)):
-        put(out, column, zero())
     for group in range(len(table)):
-        used = False
-        for lane in range(LANES):
-            used |= shares[group, lane] != 0
-        if used:
-            share = get(shares, group)
-            for column in range(len(out)):
-                put(out, column, multiply_add(share, table[group, column], get(out, column)))
+        if first_used(shares[group : group + 1]) == 0:
+            put(shares, count, get(shares, group))
+            groups[count], count = group, count + 1
+    last = len(out) - 1
+    for i in range(0, len(out), 4):
+        j, k, m = np.uintp(min(i + 1, last)), np.uintp(min(i + 2, last)), np.uintp(min(i + 3, last))
+        a, b, c, d = zero(), zero(), zero(), zero()
+        for place in range(count):
+            share, group = get(shares, place), groups[place]
+            a, b = multiply_add(share, table[group, np.uintp(i)], a), multiply_add(share, table[group, j], b)
+            c, d = multiply_add(share, table[group, k], c), multiply_add(share, table[group, m], d)
+        put(out, i, a)
+        put(out, j, b)
+        put(out, k, c)
+        put(out, m, d)
+
+
+@njit(**INNER)
+def eliminate(system: np.ndarray, found: np.ndarray) -> None:
+    """Set `found` to the solution of `system` `[size * (size + 1)]`, whose last column is the right side.
+
+    The matrix is positive definite, so its upper triangle is enough and no pivot is sought. Where rounding has left
+    under a billionth of a diagonal entry, that much stands in.
+    """
+    size, width = len(found), len(found) + 1
+    for i in range(size):
+        put(found, i, get(system, i * width + i) * 1e-9)
+    for i in range(size):
+        inverse = 1.0 / larger(get(system, i * width + i), get(found, i))
+        put(found, i, inverse)
+        for j in range(i + 1, size):
+            factor = get(system, i * width + j) * inverse
+            for k in range(j, width):
+                put(system, j * width + k, get(system, j * width + k) - factor * get(system, i * width + k))
+    for i in range(size - 1, -1, -1):
+        rest = get(system, i * width + size)
+        for j in range(i + 1, size):
+            rest -= get(system, i * width + j) * get(found, j)
+        put(found, i, rest * get(found, i))
 
 
 @njit(**INNER)
@@ -89,8 +152,7 @@ def normal_equations(columns: np.ndarray, weights: np.ndarray, length: int, size
     """
     width, stride = size + 1, size + 3
     sums = vectors(width * stride)
-    for k in range(len(sums)):
-        put(sums, k, zero())
+    clear(sums)
     for first in range(first_used(weights), length, _TILE):
         for i in range(0, size, 2):
             for j in range(i, width, 3):

@@ -4,7 +4,7 @@ import numpy as np
 from numba import njit
 from torch import Tensor
 
-from htsdl.forecasting.blend.kernels.blocks import block_count, mix, pack, unpack, vectors
+from htsdl.forecasting.blend.kernels.blocks import block_count, eliminate, mix, pack, unpack, vectors
 from htsdl.runtime.kernels import KERNEL, blank, launch
 from htsdl.runtime.lanes import LANES, get, larger, multiply_add, put, zero
 
@@ -48,18 +48,5 @@ def _solve(
         for i in range(size):
             put(system, i * width + i, get(system, i * width + i) + ridge)
             put(system, i * width + size, get(system, i * width + size) + ridge * default[i])
-
-        # The matrix is positive definite, so its upper triangle is enough and no pivot is needed.
-        for i in range(size):
-            inverse = -1.0 / get(system, i * width + i)
-            for j in range(i + 1, size):
-                factor = get(system, i * width + j) * inverse
-                for k in range(j, width):
-                    at = j * width + k
-                    put(system, at, multiply_add(factor, get(system, i * width + k), get(system, at)))
-        for i in range(size - 1, -1, -1):
-            rest = get(system, i * width + size)
-            for j in range(i + 1, size):
-                rest -= get(system, i * width + j) * get(found, j)
-            put(found, i, rest / get(system, i * width + i))
+        eliminate(system, found)
         unpack(found, block, out)

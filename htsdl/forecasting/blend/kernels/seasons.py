@@ -107,7 +107,7 @@ def _own_profiles(
 ) -> None:
     length, total, size = all_values.shape[1], profiles.shape[1], profiles.shape[2]
     values, seen, exposure, trend = vectors(length), vectors(length), vectors(length), vectors(length)
-    slow, pairs, guided = vectors(length), vectors(2 * length + 2), vectors(guides.shape[1])
+    slow, pairs, guided = vectors(length), vectors(2 * (length + len(starts) * total)), vectors(guides.shape[1])
     for block in range(start, stop):
         pack(all_values, block, values)
         pack(all_weight, block, seen)
@@ -146,6 +146,8 @@ def _own_profiles(
                     source, share = 2 * sources[np.uintp(tap)], shares[np.uintp(tap)]
                     departure = multiply_add(get(pairs, source), share, departure)
                     level = multiply_add(get(pairs, source + 1), share, level)
+                put(pairs, 2 * (length + k * total + t), departure)
+                put(pairs, 2 * (length + k * total + t) + 1, level)
                 if k == 0:
                     evidence = level / (level + 0.1)
                 put(profiles, at + k, evidence * departure / (level + 1e-6))
@@ -252,11 +254,10 @@ def _multiply(
     weights, found = vectors(size), vectors(total)
     for block in range(start, stop):
         pack(all_weights, block, weights)
+        pack(factors, block, found)
         for t in range(total):
             factor = zero()
             for k in range(size):
                 factor = multiply_add(get(weights, k), get(profiles, (block * total + t) * size + k), factor)
-            put(found, t, larger(factor + 1.0, least))
-        for lane in range(min(LANES, len(factors) - block * LANES)):
-            for t in range(total):
-                factors[np.uintp(block * LANES + lane), t] *= found[t, lane]
+            put(found, t, larger(factor + 1.0, least) * get(found, t))
+        unpack(found, block, factors)

@@ -7,12 +7,19 @@ from functools import cached_property, lru_cache
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from numba import njit
 
 from htsdl.forecasting.blend.clock import Clock
 from htsdl.hierarchy.sparse import SparseMap
+from htsdl.runtime.kernels import KERNEL
 
 Source = Callable[[np.ndarray], np.ndarray]
 """`[column, count]`: for each column, the one at the same point so many cycles back."""
+
+_TRIANGLE = (1, 2.0, -1.0)
+"""The second differences of triangular weights are nearly all zero."""
+_RESTART = 64
+"""After so many dates an average is summed afresh, so that rounding cannot build up."""
 
 
 @dataclass(frozen=True)
@@ -21,12 +28,14 @@ class Cycle:
 
     A column's average leaves its own cycle out, unless the history has no other. It looks back only, except in the
     first cycles, which look ahead instead. With `events`, the first two averages may show single dates that stand out.
-    An `expected` cycle is taken to be there until the history says otherwise.
+    An `expected` cycle is taken to be there until the history says otherwise. Each of `recurrences` is a lag, and the
+    weights on an average's own results so far back, and twice as far, that make up most of it.
     """
 
     name: str
     period: int
     averages: tuple[SparseMap, ...]
+    recurrences: tuple[tuple[float, ...], ...]
     events: bool = False
     expected: bool = False
 
@@ -39,12 +48,17 @@ class Cycle:
 
     @cached_property
     def stacked(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Where each date's terms start `[average, time + step + 1]`, and all the terms' columns and weights."""
-        matrices = [average.matrix for average in self.averages]
-        offsets = np.cumsum([0, *(each.nnz for each in matrices)])
-        starts = np.stack([each.indptr + offset for each, offset in zip(matrices, offsets)])
-        columns = np.concatenate([each.indices for each in matrices], dtype=np.int32)
-        return starts, columns, np.concatenate([each.data for each in matrices])
+        """Where each date's terms start `[average, time + step + 1]`, and all the terms' sources and weights.
+
+        A source is a column of the history or, past those, an earlier result of one average after another.
+        """
+        (total, length), parts = self.averages[0].matrix.shape, []
+        for k, (average, (lag, *ratios)) in enumerate(zip(self.averages, self.recurrences, strict=True)):
+            given = average.matrix.indptr.astype(np.int64), average.matrix.indices.astype(np.int64), average.matrix.data
+            parts.append(_shortened(*given, int(lag), np.array(ratios, float), length + k * total))
+        starts, sources, weights = zip(*parts)
+        offsets = np.cumsum([0, *map(len, sources)])[:-1, None]
+        return np.stack(starts) + offsets, np.concatenate(sources), np.concatenate(weights)
 
 
 @dataclass(frozen=True)
@@ -85,7 +99,8 @@ def _cycles(settings: Cycles, clock: Clock, length: int) -> tuple[Cycle, ...]:
         shapes = [(decay, 0) for decay in settings.decays]
         shapes += [(settings.blurred_decay, 1 if steps < 24 else 2)] * (steps >= 12)
         averages = tuple(_average(lags(period), length, steps, ahead, *shape, together) for shape in shapes)
-        return Cycle(name, steps, averages, expected=name != "latest")
+        recurrences = tuple((steps * together, decay**together) for decay, _ in shapes)
+        return Cycle(name, steps, averages, recurrences, expected=name != "latest")
 
     def same_date(back: np.ndarray) -> np.ndarray:
         month = clock.day.astype("datetime64[M]")
@@ -109,7 +124,7 @@ def _cycles(settings: Cycles, clock: Clock, length: int) -> tuple[Cycle, ...]:
             by_date = same_date if calendar.freq == "D" else lags(period)
             ways = (by_date, 0), (lags(period, season), 0), (lags(period), steps // 36)
             averages = tuple(_average(each, length, steps, steps, settings.year_decay, blur) for each, blur in ways)
-            found.append(Cycle(name, steps, averages, events=True))
+            found.append(Cycle(name, steps, averages, (_TRIANGLE,) * 3, events=True))
     if together > 1:
         # What is left is how the latest days differ from the usual ones of their kind.
         found.append(whole("latest", season))
@@ -149,3 +164,31 @@ def _average(
     kept = (columns >= 0) & (columns < length) & counted[..., None]
     starts = np.concatenate([[0], kept.sum((1, 2)).cumsum()])
     return SparseMap(sp.csr_matrix((weights[kept], columns[kept], starts), shape=(total, length)))
+
+
+@njit(**KERNEL)
+def _shortened(
+    starts: np.ndarray, columns: np.ndarray, weights: np.ndarray, lag: int, ratios: np.ndarray, first: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A sparse matrix whose rows build on earlier ones where that takes fewer terms. Row 0 is the column `first`."""
+    room = 3 * len(columns) + 3
+    bounds, sources, shares = np.zeros(len(starts), np.int64), np.empty(room, np.int32), np.empty(room)
+    rest = np.zeros(first)
+    for t in range(len(starts) - 1):
+        at, own = bounds[t], starts[t + 1] - starts[t]
+        if recurs := t >= lag * len(ratios) and t // lag % _RESTART >= len(ratios):
+            for back in range(len(ratios) + 1):
+                for k in range(starts[t - back * lag], starts[t - back * lag + 1]):
+                    rest[columns[k]] += weights[k] * (-ratios[back - 1] if back else 1.0)
+            for back in range(len(ratios) + 1):
+                for k in range(starts[t - back * lag], starts[t - back * lag + 1]):
+                    sources[at], shares[at], rest[columns[k]] = columns[k], rest[columns[k]], 0.0
+                    at += abs(shares[at]) > 1e-13
+                if back:
+                    sources[at], shares[at], at = first + t - back * lag, ratios[back - 1], at + 1
+        if not recurs or at - bounds[t] >= own:
+            at = bounds[t] + own
+            for k in range(own):
+                sources[bounds[t] + k], shares[bounds[t] + k] = columns[starts[t] + k], weights[starts[t] + k]
+        bounds[t + 1] = at
+    return bounds, sources[: bounds[-1]], shares[: bounds[-1]]
