@@ -40,10 +40,15 @@ class RobustMinT(VarianceWLS):
             variance = evidence.deviation[:, 0].detach().double().square()
         variance = estimators.completed(variance, hierarchy)
         estimators.drop_chance_correlations(unit, variance, observed, hierarchy, self.least_correlated_)
-        owner, count = torch.from_numpy(hierarchy.owner), observed.sum(1).double()
+        owner, count = torch.from_numpy(hierarchy.owner), estimators.counts(observed).double()
         intensity = estimators.shrinkage_intensity(unit, observed, hierarchy.owner)[owner]
         intensity = intensity.clamp(min=self.least_intensity_)
-        shared = (1 - intensity) * unit.any(1) * count / estimators.largest_by_owner(count, hierarchy).clamp(min=1)
+        shared = (
+            (1 - intensity)
+            * (unit.norm(dim=1) > 0)
+            * count
+            / estimators.largest_by_owner(count, hierarchy).clamp(min=1)
+        )
         if not shared.any():
             return Covariance(variance)
         return Covariance((1 - shared) * variance, unit.mul_((shared * variance).sqrt()[:, None]))

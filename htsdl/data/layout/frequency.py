@@ -31,7 +31,7 @@ from htsdl.data.limits import Limits
 from htsdl.data.notes import Notes, counted, few
 from htsdl.errors import HtsdlError
 
-_MONTHS = {offsets.MonthBegin: 1, offsets.MonthEnd: 1, offsets.QuarterBegin: 3, offsets.QuarterEnd: 3}
+_MONTHS_A_STEP = {offsets.MonthBegin: 1, offsets.MonthEnd: 1, offsets.QuarterBegin: 3, offsets.QuarterEnd: 3}
 _DAY = 86_400 * 10**9
 _YEAR = 365.25
 _WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
@@ -105,7 +105,7 @@ def periods(calendar: Calendar, dates: pd.Index) -> np.ndarray:
     days, origin = _wall(dates).normalize(), _wall(start)[0].normalize()
     if isinstance(step, offsets.Tick):
         return np.asarray((days.asi8 // _DAY - origin.value // _DAY) // (step.nanos // _DAY))
-    if months := _MONTHS.get(type(step)):
+    if months := _MONTHS_A_STEP.get(type(step)):
         since = days.to_numpy().astype("datetime64[M]").astype(np.int64) - (origin.year - 1970) * 12 - origin.month + 1
         return np.asarray(((since + (months * step.n - 1) * _names_its_end(step)) // (months * step.n)).clip(-1))
     if _names_its_end(step):

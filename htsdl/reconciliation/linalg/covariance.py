@@ -5,11 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 import torch
+from numba import njit
 from torch import Tensor
 
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.blocks import Blocks
 from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.reconciliation.linalg.small_owners import are_small, pair_sums_by_owner
+from htsdl.runtime.kernels import KERNEL, blank, launch
 
 # Enough of the diagonal to make a singular covariance invertible, and too little to show in a result.
 LEAST_SHRINKAGE = 1e-10
@@ -81,19 +84,38 @@ def standardise(residuals: Tensor, centre: bool = False) -> tuple[Tensor, Tensor
 
     A variance divides by its own series' count, and is NaN where that is zero.
     """
-    residuals = residuals.detach().double()
-    unit = residuals.nan_to_num(0.0, 0.0, 0.0)
-    # Only rows with holes are searched for them, which saves several passes over a large array.
-    holed = (~residuals.sum(1).isfinite()).nonzero()[:, 0]
-    observed = torch.ones_like(unit, dtype=torch.bool).index_copy_(0, holed, residuals[holed].isfinite())
-    count = torch.full((len(unit),), unit.shape[1], device=unit.device).index_copy_(0, holed, observed[holed].sum(1))
-    if centre:
-        before = unit.norm(dim=1)
-        unit.sub_(torch.where(count > 2, unit.sum(1) / count, 0.0)[:, None]).masked_fill_(~observed, 0.0)
-        # What centring leaves of a constant is rounding, which would pass for a signal once scaled up.
-        unit[unit.norm(dim=1) < 1e-13 * before] = 0.0
-    length = unit.norm(dim=1)
-    return unit.div_(torch.where(length > 0, length, 1.0)[:, None]), length.square() / count, observed
+    given = residuals.detach().double().cpu()
+    unit, variance, observed = blank(*given.shape), blank(len(given)), torch.empty(given.shape, dtype=torch.bool)
+    launch(_standardise, len(given), given.numel() // 32, given, bool(centre), unit, variance, observed)
+    return unit.to(residuals.device), variance.to(residuals.device), observed.to(residuals.device)
+
+
+@njit(**KERNEL, fastmath={"reassoc"})
+def _standardise(
+    start: int,
+    stop: int,
+    residuals: np.ndarray,
+    centre: bool,
+    unit: np.ndarray,
+    variance: np.ndarray,
+    observed: np.ndarray,
+) -> None:
+    for i in range(start, stop):
+        count, total, squares = 0, 0.0, 0.0
+        for t in range(unit.shape[1]):
+            observed[i, t] = seen = abs(residuals[i, t]) < np.inf
+            unit[i, t] = value = residuals[i, t] if seen else 0.0
+            count, total, squares = count + seen, total + value, squares + value * value
+        if centre and count > 2:
+            mean, before, squares = total / count, squares, 0.0
+            for t in range(unit.shape[1]):
+                unit[i, t] = value = unit[i, t] - mean if observed[i, t] else 0.0
+                squares += value * value
+            # What centring leaves of a constant is rounding, which would pass for a signal once scaled up.
+            squares = 0.0 if squares < 1e-26 * before else squares
+        variance[i], scale = squares / count, 1 / np.sqrt(squares) if squares > 0 else 0.0
+        for t in range(unit.shape[1]):
+            unit[i, t] *= scale
 
 
 def completed(variance: Tensor, hierarchy: Hierarchy, deviation: Tensor | None = None) -> Tensor:
@@ -108,6 +130,11 @@ def completed(variance: Tensor, hierarchy: Hierarchy, deviation: Tensor | None =
     return floored(variance, hierarchy)
 
 
+def counts(observed: Tensor) -> Tensor:
+    """`[node]`: of the marks in each row."""
+    return torch.from_numpy(np.count_nonzero(observed.cpu().numpy(), axis=1)).to(observed.device)
+
+
 def drop_chance_correlations(
     unit: Tensor, variance: Tensor, observed: Tensor, hierarchy: Hierarchy, least: int
 ) -> None:
@@ -116,7 +143,7 @@ def drop_chance_correlations(
     Such a node's forecast can miss the sum of its children by millions of its own deviations, and any correlation
     would then move every other node by millions of theirs.
     """
-    count = torch.from_numpy(np.count_nonzero(observed.cpu().numpy(), axis=1)).to(unit.device)
+    count = counts(observed)
     young = (count < least) & (2 * count < largest_by_owner(count, hierarchy))
     unit[young | (variance < _LEAST_CORRELATED_VARIANCE * largest_by_owner(variance, hierarchy))] = 0.0
 
@@ -157,16 +184,20 @@ def shrinkage_intensity(unit: Tensor, observed: Tensor, owner: np.ndarray) -> Te
     Both sums follow from the smaller Gram matrix of `unit` `[node, time]`, whose rows have length one or zero.
     Schäfer and Strimmer, A shrinkage approach to large-scale covariance matrix estimation.
     """
-    sizes = np.bincount(owner)
-    blocks = Blocks(owner, sizes, unit.device)
-    intensity = unit.new_ones(len(sizes))
+    correlation, products, n = (pair_sums_by_owner if are_small(owner) else _pair_sums_in_batches)(
+        unit, observed, owner
+    )
+    ratio = (n * products - correlation) / ((n - 1) * correlation)
+    # Two dates correlate every pair perfectly, with no variance to show for it.
+    return torch.where((n > 2) & (correlation > 1e-12), ratio.clamp(0, 1), 1.0)
+
+
+def _pair_sums_in_batches(unit: Tensor, observed: Tensor, owner: np.ndarray) -> Tensor:
+    blocks = Blocks(owner, sizes := np.bincount(owner), unit.device)
+    sums = unit.new_empty(3, len(sizes))
     for owners, z, seen in zip(blocks.owners, blocks.pack(unit), blocks.pack(observed)):
-        n = seen.view(torch.uint8).amax(1).sum(1).double()
-        correlation, products = pair_sums(z)
-        ratio = (n * products - correlation) / ((n - 1) * correlation)
-        # Two dates correlate every pair perfectly, with no variance to show for it.
-        intensity[torch.from_numpy(owners)] = torch.where((n > 2) & (correlation > 1e-12), ratio.clamp(0, 1), 1.0)
-    return intensity
+        sums[:, torch.from_numpy(owners)] = torch.stack([*pair_sums(z), seen.view(torch.uint8).amax(1).sum(1).to(z)])
+    return sums
 
 
 def pair_sums(z: Tensor) -> tuple[Tensor, Tensor]:

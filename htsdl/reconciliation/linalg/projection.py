@@ -14,8 +14,10 @@ from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.hierarchy.sparse import SparseMap
 from htsdl.reconciliation.linalg.covariance import Covariance
 from htsdl.reconciliation.linalg.factorisation import Factorisation
+from htsdl.reconciliation.linalg.small_owners import are_small, gain_matrix
 
 _CHUNK_CELLS = 2**22
+_RIDGE = 1e-13
 
 
 def constraint_matrix(hierarchy: Hierarchy) -> sp.csr_matrix:
@@ -54,13 +56,28 @@ class Projection:
         self._constraints, self._gaps = SparseMap(constraints), SparseMap(gaps)
         # Upper nodes are summed from the bottom, so only refinement needs their adjustments.
         self._first = 0 if len(self.fixed) else hierarchy.n_upper
+        self._gain = self._explicit_gain()
+        if self._gain is None:
+            self._factorise()
+
+    def _explicit_gain(self) -> SparseMap | None:
+        """The whole map from gaps to adjustments, where the owners are small and `W` is far from singular."""
+        hierarchy, covariance = self.hierarchy, self.covariance
+        plain = covariance.matrix is None and not len(self.fixed) and are_small(hierarchy.owner)
+        if not plain or (covariance.diagonal < 0.01 * self.variance).any():
+            return None
+        gain = gain_matrix(hierarchy, covariance.diagonal, covariance.factor, _RIDGE)
+        return None if gain is None else SparseMap(gain)
+
+    def _factorise(self) -> None:
+        hierarchy, covariance, constraints = self.hierarchy, self.covariance, self._constraints.matrix
         cross = constraints.T.tocsr()
         cross.data *= np.repeat(covariance.diagonal.detach().cpu().numpy(), np.diff(cross.indptr))
         if covariance.matrix is not None:
             cross = (constraints @ covariance.matrix).T + cross
             cross = cross.tocsr() if sp.issparse(cross) else np.asarray(cross)
         self._cross = _as_map(cross[self._first :])
-        self._factorisation = Factorisation(constraints @ cross, self.device, 1e-11 if len(self.fixed) else 1e-13)
+        self._factorisation = Factorisation(constraints @ cross, self.device, _RIDGE * (100 if len(self.fixed) else 1))
         self._low_rank: list[tuple[Tensor, Tensor, Tensor]] = []
         if covariance.factor is not None and hierarchy.n_upper:
             self._add_low_rank(covariance.factor.detach())
@@ -87,6 +104,8 @@ class Projection:
             self._low_rank.append((f, g, torch.linalg.solve(capacitance, solved.mT)))
 
     def _close_once(self, gaps: Tensor) -> Tensor:
+        if self._gain is not None:
+            return self._gain(gaps)
         if not self._low_rank:
             return self._cross(self._factorisation.solve(gaps))
         shared, remaining = [], []

@@ -69,10 +69,9 @@ def _regression(
     length = dates - first
     values, exposure, change, guides = vectors(dates), vectors(dates), vectors(dates), vectors(shared.shape[1])
     level, unit, usable, leverage = vectors(cutoff), vectors(cutoff), vectors(cutoff), vectors(cutoff)
-    weights, errors, columns = vectors(cutoff), vectors(cutoff), vectors(length * width + 2)
+    weights, errors, columns = vectors(cutoff), vectors(cutoff), vectors(length * width + 1)
     lumpiness, out = vectors(all_lumpiness.shape[1]), vectors(max(latest.shape[1], sums.shape[2]))
     put(columns, length * width, zero())
-    put(columns, length * width + 1, zero())
     for block in range(start, stop):
         pack(all_values, block, values)
         pack(all_exposure, block, exposure)

@@ -61,7 +61,13 @@ def _row_starts(rows: np.ndarray, block: int, first: int) -> np.ndarray:
 @njit(**INNER)
 def pack(rows: np.ndarray, block: int, out: np.ndarray, first: int = 0) -> None:
     """Fill `out` from a block of contiguous float64 `rows`, from their column `first`. Spare lanes repeat the last."""
-    starts, flat, whole = _row_starts(rows, block, first), rows.reshape(-1), len(out) // LANES * LANES
+    pack_from(rows, _row_starts(rows, block, first), out)
+
+
+@njit(**INNER)
+def pack_from(rows: np.ndarray, starts: np.ndarray, out: np.ndarray) -> None:
+    """As `pack`, with each lane from its own place among the `starts` of the flattened `rows`."""
+    flat, whole = rows.reshape(-1), len(out) // LANES * LANES
     for column in range(0, whole, LANES):
         pack_block(address(out), address(flat), address(starts), column)
     for lane in range(len(starts)):
@@ -147,30 +153,31 @@ def first_used(packed: np.ndarray) -> int:
 def normal_equations(columns: np.ndarray, weights: np.ndarray, length: int, size: int, out: np.ndarray) -> None:
     """Set `out` `[size * (size + 1)]` to the weighted products of `size` regressors with themselves and the target.
 
-    `columns` holds these for each of `length` dates, the target last, and two spare vectors. Products are taken two
-    by three over a tile of dates, so that the sums stay in registers and the tile in the first cache.
+    `columns` holds these for each of `length` dates, the target last, and a spare vector. Products are taken two by
+    two over a tile of dates, so that the sums stay in AVX2's registers and the tile in the first cache.
     """
-    width, stride = size + 1, size + 3
-    sums = vectors(width * stride)
+    width, stride = size + 1, size + 2
+    sums, weighted = vectors(width * stride), vectors(2 * _TILE)
     clear(sums)
     for first in range(first_used(weights), length, _TILE):
+        count = min(_TILE, length - first)
         for i in range(0, size, 2):
-            for j in range(i, width, 3):
-                upper, lower = i * stride + j, (i + 1) * stride + j
-                a0, a1, a2 = get(sums, upper), get(sums, upper + 1), get(sums, upper + 2)
-                b0, b1, b2 = get(sums, lower), get(sums, lower + 1), get(sums, lower + 2)
-                for t in range(first, min(first + _TILE, length)):
-                    weight, at = get(weights, t), t * width
-                    a, b = weight * get(columns, at + i), weight * get(columns, at + i + 1)
-                    x, y, z = get(columns, at + j), get(columns, at + j + 1), get(columns, at + j + 2)
-                    a0, a1, a2 = multiply_add(a, x, a0), multiply_add(a, y, a1), multiply_add(a, z, a2)
-                    b0, b1, b2 = multiply_add(b, x, b0), multiply_add(b, y, b1), multiply_add(b, z, b2)
+            for t in range(count):
+                weight, at = get(weights, first + t), (first + t) * width + i
+                put(weighted, 2 * t, weight * get(columns, at))
+                put(weighted, 2 * t + 1, weight * get(columns, at + 1))
+            for j in range(i, width, 2):
+                upper, lower, at = i * stride + j, (i + 1) * stride + j, first * width + j
+                a0, a1, b0, b1 = get(sums, upper), get(sums, upper + 1), get(sums, lower), get(sums, lower + 1)
+                for t in range(count):
+                    a, b = get(weighted, 2 * t), get(weighted, 2 * t + 1)
+                    x, y = get(columns, at + t * width), get(columns, at + t * width + 1)
+                    a0, a1 = multiply_add(a, x, a0), multiply_add(a, y, a1)
+                    b0, b1 = multiply_add(b, x, b0), multiply_add(b, y, b1)
                 put(sums, upper, a0)
                 put(sums, upper + 1, a1)
-                put(sums, upper + 2, a2)
                 put(sums, lower, b0)
                 put(sums, lower + 1, b1)
-                put(sums, lower + 2, b2)
     for i in range(size):
         for j in range(width):
             put(out, i * width + j, get(sums, min(i, j) * stride + max(i, j)))

@@ -11,7 +11,7 @@ import torch
 from numba import njit
 from torch import Tensor
 
-from htsdl.forecasting.blend.kernels.blocks import block_count, mix, normal_equations, pack, unpack, vectors
+from htsdl.forecasting.blend.kernels.blocks import block_count, mix, normal_equations, pack, pack_from, unpack, vectors
 from htsdl.forecasting.blend.seasons.cycles import Cycle
 from htsdl.forecasting.moving_averages import TINY
 from htsdl.runtime.kernels import INNER, KERNEL, blank, launch
@@ -20,7 +20,8 @@ from htsdl.runtime.lanes import LANES, get, larger, multiply_add, put, smaller, 
 
 class Profiles(NamedTuple):
     """`profiles` is `[block, time + step, profile, lane]`, and `ratio` `[block, time, 3, lane]` holds the departure,
-    the trend and what was seen. `lacking` is one less the evidence, and `filled` what a parent hands down.
+    the trend and what was seen. `lacking` is one less the evidence, and `filled` `[series, time + step]` what a
+    parent hands down.
     """
 
     profiles: Tensor
@@ -37,8 +38,8 @@ def profiles(
 
     def run(count: int, guides: Tensor) -> Profiles:
         blocks, size = block_count(count), first + len(cycle.averages) + (2 + parents.shape[1]) * (len(guides) > 0)
-        shapes = (total, size), (values.shape[1], 3), (total,), (total,)
-        found = Profiles(*(blank(blocks, *shape, LANES) for shape in shapes))
+        shapes = (total, size), (values.shape[1], 3), (total,)
+        found = Profiles(*(blank(blocks, *shape, LANES) for shape in shapes), blank(blocks * LANES, total))
         given = values, weight, factors, memberships, guides, cycle.period, *cycle.stacked, first
         launch(_own_profiles, blocks, count * total, *given, *found)
         return found
@@ -107,6 +108,7 @@ def _own_profiles(
 ) -> None:
     length, total, size = all_values.shape[1], profiles.shape[1], profiles.shape[2]
     values, seen, exposure, trend = vectors(length), vectors(length), vectors(length), vectors(length)
+    handed = vectors(total)
     slow, pairs, guided = vectors(length), vectors(2 * (length + len(starts) * total)), vectors(guides.shape[1])
     for block in range(start, stop):
         pack(all_values, block, values)
@@ -155,7 +157,9 @@ def _own_profiles(
                 put(profiles, at + len(starts), get(guided, 2 * t))
                 put(profiles, at + len(starts) + 1, get(guided, 2 * t + 1))
                 put(lacking, date, 1.0 - evidence)
-                put(filled, date, get(profiles, at) + (1.0 - evidence) * get(guided, 2 * t))
+                put(handed, t, get(profiles, at) + (1.0 - evidence) * get(guided, 2 * t))
+        if len(guides):
+            unpack(handed, block, filled)
 
 
 @njit(**KERNEL)
@@ -175,44 +179,33 @@ def _moments(
 ) -> None:
     length, total, size, sides = len(recency), profiles.shape[1], profiles.shape[2], parents.shape[1]
     width = size + 1
-    columns, weights, errors, out = (
-        vectors(length * width + 2),
-        vectors(length),
-        vectors(length),
-        vectors(sums.shape[1]),
-    )
+    columns, weights, errors = vectors(length * width + 1), vectors(length), vectors(length)
+    out, above, starts = vectors(sums.shape[1]), np.empty((sides, total, LANES)), np.empty(LANES, np.intp)
     put(columns, length * width, zero())
-    put(columns, length * width + 1, zero())
     for block in range(start, stop):
-        base = block * total * size
-        if size > first + own:
-            for side in range(sides):
-                for lane in range(LANES):
-                    parent = parents[min(block * LANES + lane, len(parents) - 1), side]
-                    there, its_lane, slot = (
-                        np.uintp(parent // LANES),
-                        np.uintp(parent % LANES),
-                        np.uintp(size - sides + side),
-                    )
-                    for t in range(total):
-                        profiles[np.uintp(block), t, slot, lane] = filled[there, t, its_lane]
-            for t in range(total):
-                at = base + t * size
+        base, guided = block * total * size, size > first + own
+        for side in range(sides * guided):
+            for lane in range(LANES):
+                starts[lane] = parents[min(block * LANES + lane, len(parents) - 1), side] * total
+            pack_from(filled, starts, above[side])
+        dated, weekly = zero(), zero()
+        for t in range(total):
+            at = base + t * size
+            if guided:
                 others = get(profiles, at + first + own)
-                for k in range(size - sides, size):
-                    others += get(profiles, at + k)
+                for side in range(sides):
+                    others += get(above, side * total + t)
+                    put(profiles, at + size - sides + side, get(above, side * total + t))
                 others = others * get(lacking, block * total + t) * (1 / (sides + 1))
                 for k in range(at + first, at + first + own):
                     put(profiles, k, get(profiles, k) + others)
-        for k in range(base, base + first):
-            squares = zero()
-            for t in range(total):
-                profile = get(profiles, k + t * size + first)
-                squares = multiply_add(profile, profile, squares)
-            usual = squares * (9 / total) + TINY
-            for t in range(total):
-                profile = get(profiles, k + t * size + first)
-                put(profiles, k + t * size, profile * profile * profile / (profile * profile + usual))
+            a, b = get(profiles, at + first), get(profiles, at + first + 1)
+            dated, weekly = multiply_add(a, a, dated), multiply_add(b, b, weekly)
+        dated, weekly = dated * (9 / total) + TINY, weekly * (9 / total) + TINY
+        for at in range(base, base + total * size if first else 0, size):
+            a, b = get(profiles, at + first), get(profiles, at + first + 1)
+            put(profiles, at, a * a * a / (a * a + dated))
+            put(profiles, at + 1, b * b * b / (b * b + weekly))
 
         count, products, squares, before = zero(), zero(), zero(), zero()
         for t in range(length):
@@ -231,10 +224,12 @@ def _moments(
             put(out, k, zero())
         for t in range(length):
             at = 3 * (block * length + t)
-            for k in range(width):
-                column = get(profiles, base + t * size + k) * get(ratio, at + 1) if k < size else get(ratio, at)
+            for k in range(size):
+                column = get(profiles, base + t * size + k) * get(ratio, at + 1)
                 put(columns, t * width + k, column - persistence * get(out, k))
                 put(out, k, column)
+            put(columns, t * width + size, get(ratio, at) - persistence * get(out, size))
+            put(out, size, get(ratio, at))
             put(errors, t, abs(get(columns, t * width + size) - 0.7 * get(columns, t * width)))
             mass = multiply_add(get(errors, t), get(weights, t), mass)
         typical = 1.25 * mass / larger(count, TINY) + 1e-3
