@@ -120,8 +120,13 @@ class Job:
             return function()
         from htsdl.runtime.devices import launched
         from htsdl.runtime.ranks import on_every_rank
+        from htsdl.runtime.tasks import mirrored
 
-        return on_every_rank(function, build("trainer", self.config["trainer"])) if launched() else function()
+        def together() -> Result:
+            with mirrored():
+                return function()
+
+        return on_every_rank(together, build("trainer", self.config["trainer"])) if launched() else function()
 
     def _read_ahead(self) -> None:
         """Read a small file before torch is imported, so that a mistake in it is reported at once."""

@@ -72,14 +72,25 @@ def publish(out: Path, writers: Mapping[str, Writer], command: str, inputs: Sequ
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with locked(folder), _scratch(folder) as scratch:
-            for name, write in writers.items():
-                (scratch / name).parent.mkdir(parents=True, exist_ok=True)
-                write(scratch / name)
+            _write_all(scratch, writers)
             _commit(scratch, folder, command, protected)
     except OSError as error:
         raise HtsdlError(
             f"Cannot write the results into {out}: {error.strerror or error}. Free some space, or name another folder."
         ) from error
+
+
+def _write_all(scratch: Path, writers: Mapping[str, Writer]) -> None:
+    """Side by side, since each mostly waits for the disk or for Arrow. What goes into one folder goes in turn."""
+    from htsdl.runtime.threads import side_by_side
+
+    def write(top: str) -> None:
+        for name in [name for name in writers if Path(name).parts[0] == top]:
+            (scratch / name).parent.mkdir(parents=True, exist_ok=True)
+            writers[name](scratch / name)
+
+    tops = sorted({Path(name).parts[0]: None for name in writers}, key=lambda top: bool(Path(top).suffix))
+    list(side_by_side(write, tops, 2))
 
 
 @contextmanager

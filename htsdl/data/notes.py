@@ -21,6 +21,20 @@ class Notes(list[str]):
             log.log(level, "%s", text)
 
 
+class HeldNotes(Notes):
+    """Notes that are not logged, until they are told to others, perhaps in another process."""
+
+    def __init__(self) -> None:
+        self.levels: dict[str, int] = {}
+
+    def _add(self, level: int, text: str) -> None:
+        self.levels.setdefault(text, level)
+
+    def tell(self, notes: Notes) -> None:
+        for text, level in self.levels.items():
+            notes._add(level, text)
+
+
 def few(items: Iterable[object], total: int | None = None, shown: int = 5) -> str:
     """The first few items, quoted, and how many more of `total` there are."""
     listed = list(items)

@@ -161,9 +161,7 @@ def _compare(rows: Rows, meant: pd.DataFrame, marked: np.ndarray) -> tuple[np.nd
 
 def report_unmarked(keys: pd.DataFrame, bottom: np.ndarray, notes: Notes) -> None:
     """Warn of a series that equals the sum of its siblings under an ordinary name, as a country among its states."""
-    sums = bottom.sum(1)
-    holed = np.flatnonzero(np.isnan(sums))
-    sums[holed] = np.nansum(bottom[holed], 1)
+    sums = np.concatenate([np.nansum(block, 1) for block in np.array_split(bottom, bottom.size // 2**16 + 1)])
     for name in keys:
         groups = group_keys(keys, [other for other in keys if other != name])[0]
         family, size = np.bincount(groups, sums)[groups], np.bincount(groups, sums != 0)[groups]

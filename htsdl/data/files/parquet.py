@@ -93,20 +93,58 @@ class Parts:
             return None
         return cls(files, n_rows, from_arrow(_with_keys(pa.table(first), files[0][1]), path.name, None))
 
+    def pieces(self, size: int) -> Iterator[Piece]:
+        """Runs of whole row groups, each of half of `size` rows or more."""
+        groups: dict[Path, list[int]] = {}
+        keys, done, held = dict(self.files), 0, 0
+        for file in keys:
+            with _intact(file.name):
+                metadata = pq.read_metadata(file)
+            for k in range(metadata.num_row_groups):
+                groups.setdefault(file, []).append(k)
+                held += metadata.row_group(k).num_rows
+                if held and (2 * held >= size or done + held == self.n_rows):
+                    files = [(each.absolute(), keys[each], own, _stamp(each)) for each, own in groups.items()]
+                    yield Piece(self.head.name, files, done, held)
+                    groups, done, held = {}, done + held, 0
+
+
+@dataclass(frozen=True)
+class Piece:
+    """`n_rows` after the first `skipped` of the table `name`. Each file has its keys, its row groups and its stamp."""
+
+    name: str
+    files: list[tuple[Path, dict[str, str], list[int], tuple[int, int] | None]]
+    skipped: int
+    n_rows: int
+
+    @property
+    def is_here(self) -> bool:
+        """Whether this process sees the very files that the piece was cut from."""
+        return all(_stamp(file) == stamp for file, _, _, stamp in self.files)
+
     def batches(self, names: Collection[str], size: int) -> Iterator[Table]:
         """The columns `names`, about `size` rows at a time. Each table knows the number of its first row."""
         pending: list[pa.Table] = []
         done = held = 0
-        for file, keys in self.files:
+        for file, keys, groups, _ in self.files:
             with _intact(file.name):
                 opened = _opened(str(file))
                 columns = [name for name in opened.schema_arrow.names if name.strip(SPACES) in names]
-                for batch in opened.iter_batches(size, columns=columns):
+                for batch in opened.iter_batches(size, groups, columns):
                     pending.append(_with_keys(pa.table(batch), keys))
                     held += len(batch)
                     if 2 * held >= size or done + held == self.n_rows:
-                        yield replace(from_arrow(pa.concat_tables(pending), self.head.name, names), first=done + 1)
+                        table = from_arrow(pa.concat_tables(pending), self.name, names)
+                        yield replace(table, first=self.skipped + done + 1)
                         pending, done, held = [], done + held, 0
+
+
+def _stamp(file: Path) -> tuple[int, int] | None:
+    try:
+        return file.stat().st_size, file.stat().st_mtime_ns
+    except OSError:
+        return None
 
 
 def _opened(data: Any) -> pq.ParquetFile:

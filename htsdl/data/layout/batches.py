@@ -1,29 +1,46 @@
-"""A large Parquet table to `Rows`, a batch at a time, so that the table itself is never held."""
+"""A large Parquet table to `Rows`, a batch at a time, so that the table itself is never held.
+
+Ranks or threads share the batches. What spans the whole table is settled afterwards, from their results.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from htsdl.data.files.parquet import Parts
+from htsdl.data.files.parquet import Parts, Piece
 from htsdl.data.layout import roles
 from htsdl.data.layout.assignment import Request
 from htsdl.data.layout.rows import Rows
+from htsdl.data.notes import HeldNotes, Notes
 from htsdl.data.parsing.form import Form
 from htsdl.data.parsing.keys import categories, group_keys, take_keys
 from htsdl.data.parsing.labels import MAX_LABELS
 from htsdl.data.parsing.numbers import holds_words
 from htsdl.data.parsing.table import Table, is_text
+from htsdl.errors import HtsdlError
 
 BATCH_ROWS = 2**20
+_MOST_THREADS = 4
+
+Read = Callable[[Table, Request, Notes], Rows]
 
 
-def read_batches(source: Any, request: Request, form: Form, read: Callable[[Table, Request], Rows]) -> Rows | None:
+class _Found(NamedTuple):
+    """The `batches` of a piece, or None if its rows need the whole table. An `error` is raised in its turn."""
+
+    batches: list[Rows] | None
+    notes: HeldNotes
+    error: HtsdlError | None = None
+
+
+def read_batches(source: Any, request: Request, form: Form, notes: Notes, read: Read) -> Rows | None:
     """None where the table is small, or its meaning can only be told from the whole, as for dates that are text."""
     if request.kind != "history" or request.keys is None or form.layout not in (None, "long"):
         return None
@@ -36,21 +53,18 @@ def read_batches(source: Any, request: Request, form: Form, read: Callable[[Tabl
     series, date = np.empty((2, parts.n_rows), dtype=np.int32)
     values: dict[str, np.ndarray] = {}
     batches: list[tuple[slice, Rows]] = []
-    for table in parts.batches(names, BATCH_ROWS):
-        rows = read(replace(table, missing=form.missing), each_batch)
-        if len(rows) != len(table):
+    place = slice(0, 0)
+    for rows in _batches(parts, partial(_read_piece, read, names, each_batch, form), notes):
+        if rows is None:
             return None
-        place = slice(table.first - 1, table.first - 1 + len(rows))
+        place = slice(place.stop, place.stop + len(rows))
         series[place], date[place] = rows.series, rows.date
         for name, column in rows.values.items():
-            # Single precision is kept for as long as it loses nothing, as with counts.
-            held = values.setdefault(name, np.empty(0 if name in values else parts.n_rows, dtype=np.float32))
-            with np.errstate(over="ignore"):
-                held[place] = column
-            if held.dtype == np.float32 and not np.array_equal(held[place], column, equal_nan=True):
-                values[name] = np.empty(parts.n_rows)
-                values[name][: place.start], values[name][place] = held[: place.start], column
-        batches.append((place, replace(rows, series=series[:0], date=date[:0], values={}, where=str)))
+            if name not in values or column.itemsize > values[name].itemsize:
+                held, values[name] = values.get(name, column[:0]), np.empty(parts.n_rows, column.dtype)
+                values[name][: place.start] = held[: place.start]
+            values[name][place] = column
+        batches.append((place, replace(rows, series=series[:0], date=date[:0], values={})))
 
     keys, described = (_stacked([getattr(rows, part) for _, rows in batches]) for part in ("keys", "described"))
     order, members = group_keys(keys, list(keys))
@@ -71,6 +85,47 @@ def read_batches(source: Any, request: Request, form: Form, read: Callable[[Tabl
     return Rows(
         parts.head.name, keys, described, dates, series, date, values, parts.head.where, rows.unit, False, named
     )
+
+
+def _batches(parts: Parts, read: Callable[[Piece], _Found | None], notes: Notes) -> Iterator[Rows | None]:
+    """In order. Ranks must stay in step, so nothing is raised or given up before they are all done."""
+    from htsdl.runtime.tasks import spread
+
+    pieces, stopped = list(parts.pieces(BATCH_ROWS)), None
+    for found, piece in zip(spread(read, pieces, min(len(pieces), _MOST_THREADS)), pieces, strict=True):
+        if stopped is None:
+            if (found := found or read(piece)) is None:
+                found = _Found(None, HeldNotes(), HtsdlError(f"{piece.name} changed while it was read. Run again."))
+            found.notes.tell(notes)
+            stopped = found if found.batches is None else None
+            yield from found.batches or ()
+    if stopped is not None and stopped.error is not None:
+        raise stopped.error
+    yield from [None] * (stopped is not None)
+
+
+def _read_piece(read: Read, names: list[str], request: Request, form: Form, piece: Piece) -> _Found | None:
+    """None on a machine that does not have the files."""
+    if not piece.is_here:
+        return None
+    batches, notes = [], HeldNotes()
+    try:
+        for table in piece.batches(names, BATCH_ROWS):
+            if len(rows := read(replace(table, missing=form.missing), request, notes)) != len(table):
+                return _Found(None, notes)
+            batches.append(
+                replace(rows, values={name: _narrowed(each) for name, each in rows.values.items()}, where=str)
+            )
+    except HtsdlError as error:
+        return _Found(None, notes, error)
+    return _Found(batches, notes)
+
+
+def _narrowed(values: np.ndarray) -> np.ndarray:
+    """In single precision if that loses nothing, as with counts."""
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    return single if ((single == values) | np.isnan(single)).all() else values.astype(np.float64, copy=False)
 
 
 def _columns(head: Table, request: Request) -> tuple[list[str], list[str]] | None:

@@ -36,7 +36,9 @@ def read_rows(source: Any, request: Request, form: Form, notes: Notes) -> Rows:
         names = [*request.named_keys, *request.time, request.target, *request.values, *request.described]
         names += [request.regions] if request.regions else []
         wanted = None if any(map(roles.is_reserved, request.named_keys)) else names
-    batched = read_batches(source, request, form, lambda table, asked: _Reader(table, asked, form, notes).read())
+    batched = read_batches(
+        source, request, form, notes, lambda table, asked, own: _Reader(table, asked, form, own).read()
+    )
     rows = batched or _Reader(load_table(source, form, notes, wanted), request, form, notes).read()
     if not len(rows):
         raise HtsdlError(f"{rows.name} has no values. It needs rows of keys, dates and numbers.")

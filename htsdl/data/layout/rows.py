@@ -50,8 +50,8 @@ class Rows:
             keys=take_keys(self.keys, np.flatnonzero(has_series)),
             described=take_keys(self.described, np.flatnonzero(has_series)),
             dates=self.dates[has_date],
-            series=(np.cumsum(has_series, dtype=np.int32) - 1)[series],
-            date=(np.cumsum(has_date, dtype=np.int32) - 1)[date],
+            series=_closed_up(series, has_series),
+            date=_closed_up(date, has_date),
             values={name: values[keep] for name, values in self.values.items()},
             where=lambda row: where(int(np.flatnonzero(keep)[row])),
         )
@@ -119,3 +119,10 @@ class Rows:
             f"{self.name} has {extra:,} duplicate row{'s' * (extra > 1)}, with the keys and date of another: "
             f"{'; '.join(shown)}. {remedy}"
         )
+
+
+def _closed_up(codes: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """The `codes` as counted among those that are `used`. Mostly only the last have gone, and none changes."""
+    if used[: np.count_nonzero(used)].all():
+        return codes.astype(np.int32, copy=False)
+    return np.asarray((np.cumsum(used, dtype=np.int32) - 1)[codes])

@@ -17,7 +17,7 @@ from htsdl.forecasting.blend.accounting import account, describe_unseen
 from htsdl.forecasting.blend.clock import clock_of
 from htsdl.forecasting.blend.combiner import Combined, Combiner, Task
 from htsdl.forecasting.blend.effects.table import Table
-from htsdl.forecasting.blend.history import History, history_of
+from htsdl.forecasting.blend.history import History, history_of, tidy
 from htsdl.forecasting.blend.planned import from_siblings
 from htsdl.forecasting.blend.priors import Groups
 from htsdl.forecasting.blend.restating import Restated, Restating
@@ -26,7 +26,6 @@ from htsdl.forecasting.blend.seen import Seen
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
 from htsdl.forecasting.window import Window
 from htsdl.runtime.kernels import compiled
-from htsdl.runtime.memory import release_freed
 from htsdl.runtime.settings import Runtime
 from htsdl.runtime.tasks import shared
 
@@ -34,9 +33,6 @@ log = logging.getLogger(__name__)
 
 _SIDE_BY_SIDE, _SIDE_BY_SIDE_CELLS = 2, 2**22
 """Beyond so many values, two passes would need twice the memory, and threads share the blocks of one."""
-
-_LARGE_CELLS = 2**23
-"""Past this, a pass's whole arrays are too large to reuse the memory that its chunks leave."""
 
 
 @dataclass
@@ -170,6 +166,7 @@ class Blend:
     def _history(self, series: SeriesBatch, cutoff: int, stop: int, horizon: int) -> tuple[int, History]:
         window, clock = self.window.length(series.calendar, horizon), clock_of(series.calendar, 1)
         driven = series.panel is not None and (series.panel.covariates or series.panel.holidays)
+        tidy(series.values)
         first = max(cutoff - max(window, clock.steps(self.effect_days) if driven else 0), 0)
         return first, history_of(series, first, cutoff, stop)
 
@@ -178,7 +175,7 @@ class Blend:
     ) -> _Pass:
         history, pooled = fit.seen.recoded(given), self.pooled is not False
         restated = self.restating(history, series.values[:, first : origins[-1]], fit.effects, learn, pooled)
-        _tidy(series)
+        tidy(series.values)
         skipped = max(history.length - self.window.length(series.calendar, horizon), 0)
         task = Task(
             restated.ordinary[:, skipped:],
@@ -193,13 +190,8 @@ class Blend:
             combined = self.combiner.pooled(task, groups, history.family.parents, fit.priors, learn)
         else:
             combined = self.combiner.alone(task)
-        _tidy(series)
+        tidy(series.values)
         return _Pass(history, restated, combined)
-
-
-def _tidy(series: SeriesBatch) -> None:
-    if series.values.numel() > _LARGE_CELLS:
-        release_freed()
 
 
 def _blank_fit(series: SeriesBatch, history: History, cutoff: int) -> Fit:

@@ -15,9 +15,11 @@ from htsdl.data.panel import Covariate
 from htsdl.forecasting.blend.clock import Clock, clock_of
 from htsdl.forecasting.blend.family import Family, family_of
 from htsdl.forecasting.protocol import SeriesBatch
+from htsdl.runtime.memory import release_freed
 
 BLOCK_CELLS = 1 << 17
 _MOST_BLOCKS = 8
+_LARGE_CELLS = 2**23
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +77,12 @@ def row_blocks(count: int, length: int) -> list[slice]:
 def threads_for(count: int, like: Tensor) -> int:
     """How many of `count` blocks of rows to work on at once. Threads that each take a block seldom wait for another."""
     return min(count // 2, _MOST_BLOCKS) if like.device.type == "cpu" else 1
+
+
+def tidy(values: Tensor) -> None:
+    """Between the steps of a large fit, whose whole arrays cannot reuse the memory that its blocks leave."""
+    if values.numel() > _LARGE_CELLS:
+        release_freed()
 
 
 def once(values: Tensor) -> Tensor:

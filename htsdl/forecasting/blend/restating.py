@@ -30,7 +30,7 @@ from htsdl.forecasting.blend.events.shifts import Shifts
 from htsdl.forecasting.blend.events.shocks import Shocks
 from htsdl.forecasting.blend.events.silences import Silences
 from htsdl.forecasting.blend.fitting.regression import Regression, slots_of
-from htsdl.forecasting.blend.history import History, row_blocks, threads_for
+from htsdl.forecasting.blend.history import History, row_blocks, threads_for, tidy
 from htsdl.forecasting.blend.parents import Inheritance
 from htsdl.runtime.threads import side_by_side
 
@@ -105,7 +105,9 @@ class Restating:
 
     def __call__(self, history: History, nodes: Tensor, table: Table, learn: bool, pooled: bool) -> Restated:
         """`nodes` `[node, time]` may run past the cutoff; nothing is learned from those dates."""
-        return self._restated(*self._fitted(history, nodes, table, learn, pooled), nodes)
+        fitted = self._fitted(history, nodes, table, learn, pooled)
+        tidy(nodes)
+        return self._restated(*fitted, nodes)
 
     def _fitted(
         self, history: History, nodes: Tensor, table: Table, learn: bool, pooled: bool

@@ -1,17 +1,25 @@
 """One cycle's ratios, profiles and normal equations, with a series in each lane.
 
 A series needs its groups' profiles and its parents', and its weights need the priors, so the work has three stages.
-Between them the profiles stay in lanes.
+Between them only its own profiles are kept, in lanes: memory is slower than mixing the others again.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from numba import njit
 from torch import Tensor
 
-from htsdl.forecasting.blend.kernels.blocks import block_count, mix, normal_equations, pack, pack_from, unpack, vectors
+from htsdl.forecasting.blend.kernels.blocks import (
+    block_count,
+    clear,
+    mix,
+    normal_equations,
+    pack,
+    pack_from,
+    unpack,
+    vectors,
+)
 from htsdl.forecasting.blend.seasons.cycles import Cycle
 from htsdl.forecasting.moving_averages import TINY
 from htsdl.runtime.kernels import INNER, KERNEL, blank, launch
@@ -19,52 +27,55 @@ from htsdl.runtime.lanes import LANES, get, larger, multiply_add, put, smaller, 
 
 
 class Profiles(NamedTuple):
-    """`profiles` is `[block, time + step, profile, lane]`, and `ratio` `[block, time, 3, lane]` holds the departure,
-    the trend and what was seen. `lacking` is one less the evidence, and `filled` `[series, time + step]` what a
-    parent hands down.
+    """`own` `[block, time + step, profile + 1, lane]` ends with one less the evidence, and `ratio`
+    `[block, time, 3, lane]` holds the departure, the trend and what was seen.
+
+    `filled` `[series, time + step]` is what a parent hands down, and `guides` are the groups' slow and fast profiles by
+    turns. `first` counts the profiles of events, which come before the own ones.
     """
 
-    profiles: Tensor
+    own: Tensor
     ratio: Tensor
-    lacking: Tensor
     filled: Tensor
+    guides: Tensor
+    memberships: Tensor
+    parents: Tensor
+    first: int
+
+    @property
+    def size(self) -> int:
+        """The number of profiles."""
+        return self.first + self.own.shape[2] - 1 + (2 + self.parents.shape[1]) * (len(self.guides) > 0)
 
 
 def profiles(
     values: Tensor, weight: Tensor, factors: Tensor, cycle: Cycle, memberships: Tensor, parents: Tensor
 ) -> Profiles:
-    """Each series' own profiles and its groups', which lead the batch. The parents' are left to `moments`."""
-    total, groups, first = factors.shape[1], memberships.shape[1], 2 * cycle.events
+    """Each series' own profiles. The groups' mean series lead the batch."""
+    total, groups = factors.shape[1], memberships.shape[1]
 
-    def run(count: int, guides: Tensor) -> Profiles:
-        blocks, size = block_count(count), first + len(cycle.averages) + (2 + parents.shape[1]) * (len(guides) > 0)
-        shapes = (total, size), (values.shape[1], 3), (total,)
-        found = Profiles(*(blank(blocks, *shape, LANES) for shape in shapes), blank(blocks * LANES, total))
-        given = values, weight, factors, memberships, guides, cycle.period, *cycle.stacked, first
-        launch(_own_profiles, blocks, count * total, *given, *found)
-        return found
+    def run(count: int, slow: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        blocks = block_count(count)
+        own, ratio = blank(blocks, total, len(cycle.averages) + 1, LANES), blank(blocks, values.shape[1], 3, LANES)
+        given = values, weight, factors, memberships, slow, cycle.period, *cycle.stacked
+        launch(_own_profiles, blocks, count * total, *given, own, ratio, filled := blank(blocks * LANES, total))
+        return own, ratio, filled
 
-    guides = values.new_empty(0, 0)
-    if groups:
-        own = run(groups, guides).profiles
-        guides = (
-            torch.stack([own[:, :, first], own[:, :, first + 2]], 2).movedim(3, 1).flatten(0, 1)[:groups].flatten(1)
-        )
-    return run(len(values), guides)
+    guides = run(groups, values.new_empty(0, 0))[0][:, :, [0, 2]].movedim(3, 1).flatten(0, 1)[:groups].contiguous()
+    return Profiles(*run(len(values), guides[..., 0]), guides.flatten(1), memberships, parents, 2 * cycle.events)
 
 
-def moments(found: Profiles, cycle: Cycle, parents: Tensor, recency: Tensor, huber: float) -> tuple[Tensor, Tensor]:
-    """Complete the profiles, and return the normal equations `[series, profile, profile + 1]` and their counts."""
-    (blocks, total, size, _), count = found.profiles.shape, len(parents)
+def moments(found: Profiles, recency: Tensor, huber: float) -> tuple[Tensor, Tensor]:
+    """The normal equations `[series, profile, profile + 1]` and their counts."""
+    (blocks, total, *_), count, size = found.own.shape, len(found.parents), found.size
     sums = blank(blocks * LANES, size * (size + 1) + 1)
-    given = parents, 2 * cycle.events, len(cycle.averages), recency, float(huber)
-    launch(_moments, blocks, count * total, *found, *given, sums)
+    launch(_moments, blocks, count * total, *found, size, recency, float(huber), sums)
     return sums[:count, :-1].unflatten(1, (size, size + 1)), sums[:count, -1]
 
 
 def multiply(factors: Tensor, found: Profiles, weights: Tensor, least: float) -> None:
     """Multiply the weighted profiles into `factors`."""
-    launch(_multiply, len(found.profiles), factors.numel() // 4, found.profiles, weights, float(least), factors)
+    launch(_multiply, len(found.own), factors.numel() // 4, found.own, *found[2:], weights, float(least), factors)
 
 
 @njit(**INNER)
@@ -100,16 +111,13 @@ def _own_profiles(
     starts: np.ndarray,
     sources: np.ndarray,
     shares: np.ndarray,
-    first: int,
     profiles: np.ndarray,
     ratio: np.ndarray,
-    lacking: np.ndarray,
     filled: np.ndarray,
 ) -> None:
     length, total, size = all_values.shape[1], profiles.shape[1], profiles.shape[2]
     values, seen, exposure, trend = vectors(length), vectors(length), vectors(length), vectors(length)
-    handed = vectors(total)
-    slow, pairs, guided = vectors(length), vectors(2 * (length + len(starts) * total)), vectors(guides.shape[1])
+    slow, pairs, guided = vectors(length), vectors(2 * (length + len(starts) * total)), vectors(total)
     for block in range(start, stop):
         pack(all_values, block, values)
         pack(all_weight, block, seen)
@@ -140,8 +148,7 @@ def _own_profiles(
 
         mix(memberships, block, guides, guided)
         for t in range(total):
-            date, evidence = block * total + t, zero()
-            at = date * size + first
+            at, evidence = (block * total + t) * size, zero()
             for k in range(len(starts)):
                 departure, level = zero(), zero()
                 for tap in range(starts[k, t], starts[k, t + 1]):
@@ -153,79 +160,89 @@ def _own_profiles(
                 if k == 0:
                     evidence = level / (level + 0.1)
                 put(profiles, at + k, evidence * departure / (level + 1e-6))
-            if len(guides):
-                put(profiles, at + len(starts), get(guided, 2 * t))
-                put(profiles, at + len(starts) + 1, get(guided, 2 * t + 1))
-                put(lacking, date, 1.0 - evidence)
-                put(handed, t, get(profiles, at) + (1.0 - evidence) * get(guided, 2 * t))
-        if len(guides):
-            unpack(handed, block, filled)
+            put(profiles, at + len(starts), 1.0 - evidence)
+            put(guided, t, multiply_add(1.0 - evidence, get(guided, t), get(profiles, at)))
+        unpack(guided, block, filled)
+
+
+@njit(**INNER)
+def _complete(
+    block: int,
+    own: np.ndarray,
+    filled: np.ndarray,
+    guides: np.ndarray,
+    memberships: np.ndarray,
+    parents: np.ndarray,
+    first: int,
+    others: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Set `out` `[time + step, profile or more, lane]` to all profiles of a block. `others` is scratch."""
+    total, count, sides, width = own.shape[1], own.shape[2] - 1, parents.shape[1], out.shape[1]
+    guided, starts, dated, weekly = len(guides) > 0, np.empty(LANES, np.intp), zero(), zero()
+    mix(memberships, block, guides, others[: guides.shape[1]])
+    for side in range(sides * guided):
+        for lane in range(LANES):
+            starts[lane] = parents[min(block * LANES + lane, len(parents) - 1), side] * total
+        pack_from(filled, starts, others[(2 + side) * total : (3 + side) * total])
+    for t in range(total):
+        at, source, borrowed = t * width + first, (block * total + t) * (count + 1), zero()
+        if guided:
+            borrowed = get(others, 2 * t)
+            put(out, at + count, borrowed)
+            put(out, at + count + 1, get(others, 2 * t + 1))
+            for side in range(2, 2 + sides):
+                borrowed += get(others, side * total + t)
+                put(out, at + count + side, get(others, side * total + t))
+            borrowed = borrowed * get(own, source + count) * (1 / (sides + 1))
+        for k in range(count):
+            put(out, at + k, get(own, source + k) + borrowed)
+        a, b = get(out, at), get(out, at + 1)
+        dated, weekly = multiply_add(a, a, dated), multiply_add(b, b, weekly)
+    dated, weekly = dated * (9 / total) + TINY, weekly * (9 / total) + TINY
+    for at in range(0, total * width if first else 0, width):
+        a, b = get(out, at + first), get(out, at + first + 1)
+        put(out, at, a * a * a / (a * a + dated))
+        put(out, at + 1, b * b * b / (b * b + weekly))
 
 
 @njit(**KERNEL)
 def _moments(
     start: int,
     stop: int,
-    profiles: np.ndarray,
+    own: np.ndarray,
     ratio: np.ndarray,
-    lacking: np.ndarray,
     filled: np.ndarray,
+    guides: np.ndarray,
+    memberships: np.ndarray,
     parents: np.ndarray,
     first: int,
-    own: int,
+    size: int,
     recency: np.ndarray,
     huber: float,
     sums: np.ndarray,
 ) -> None:
-    length, total, size, sides = len(recency), profiles.shape[1], profiles.shape[2], parents.shape[1]
-    width = size + 1
-    columns, weights, errors = vectors(length * width + 1), vectors(length), vectors(length)
-    out, above, starts = vectors(sums.shape[1]), np.empty((sides, total, LANES)), np.empty(LANES, np.intp)
-    put(columns, length * width, zero())
+    length, total, width = len(recency), own.shape[1], size + 1
+    columns, others = np.zeros((total + 1, width, LANES)), vectors((2 + parents.shape[1]) * total)
+    weights, errors, out = vectors(length), vectors(length), vectors(sums.shape[1])
     for block in range(start, stop):
-        base, guided = block * total * size, size > first + own
-        for side in range(sides * guided):
-            for lane in range(LANES):
-                starts[lane] = parents[min(block * LANES + lane, len(parents) - 1), side] * total
-            pack_from(filled, starts, above[side])
-        dated, weekly = zero(), zero()
-        for t in range(total):
-            at = base + t * size
-            if guided:
-                others = get(profiles, at + first + own)
-                for side in range(sides):
-                    others += get(above, side * total + t)
-                    put(profiles, at + size - sides + side, get(above, side * total + t))
-                others = others * get(lacking, block * total + t) * (1 / (sides + 1))
-                for k in range(at + first, at + first + own):
-                    put(profiles, k, get(profiles, k) + others)
-            a, b = get(profiles, at + first), get(profiles, at + first + 1)
-            dated, weekly = multiply_add(a, a, dated), multiply_add(b, b, weekly)
-        dated, weekly = dated * (9 / total) + TINY, weekly * (9 / total) + TINY
-        for at in range(base, base + total * size if first else 0, size):
-            a, b = get(profiles, at + first), get(profiles, at + first + 1)
-            put(profiles, at, a * a * a / (a * a + dated))
-            put(profiles, at + 1, b * b * b / (b * b + weekly))
-
+        _complete(block, own, filled, guides, memberships, parents, first, others, columns)
         count, products, squares, before = zero(), zero(), zero(), zero()
         for t in range(length):
             at = 3 * (block * length + t)
-            weight = get(ratio, at + 2) * recency[t]
-            error = get(ratio, at) - get(profiles, base + t * size) * get(ratio, at + 1)
-            count, products, squares = (
-                count + weight,
-                products + error * before * weight,
-                squares + error * error * weight,
+            weight, error = (
+                get(ratio, at + 2) * recency[t],
+                get(ratio, at) - get(columns, t * width) * get(ratio, at + 1),
             )
+            count, products = count + weight, products + error * before * weight
+            squares, before = squares + error * error * weight, error
             put(weights, t, weight)
-            before = error
         persistence, mass = smaller(larger(products / (squares + TINY), 0.0), 0.9), zero()
-        for k in range(width):
-            put(out, k, zero())
+        clear(out[:width])
         for t in range(length):
             at = 3 * (block * length + t)
             for k in range(size):
-                column = get(profiles, base + t * size + k) * get(ratio, at + 1)
+                column = get(columns, t * width + k) * get(ratio, at + 1)
                 put(columns, t * width + k, column - persistence * get(out, k))
                 put(out, k, column)
             put(columns, t * width + size, get(ratio, at) - persistence * get(out, size))
@@ -236,23 +253,35 @@ def _moments(
         reach = 1.0 / (huber * typical)
         for t in range(length):
             put(weights, t, get(weights, t) / (larger(get(errors, t) * reach, 1.0) * typical * typical))
-        normal_equations(columns, weights, length, size, out)
+        normal_equations(columns.reshape(-1, LANES), weights, length, size, out)
         put(out, size * width, count)
         unpack(out, block, sums)
 
 
 @njit(**KERNEL)
 def _multiply(
-    start: int, stop: int, profiles: np.ndarray, all_weights: np.ndarray, least: float, factors: np.ndarray
+    start: int,
+    stop: int,
+    own: np.ndarray,
+    filled: np.ndarray,
+    guides: np.ndarray,
+    memberships: np.ndarray,
+    parents: np.ndarray,
+    first: int,
+    all_weights: np.ndarray,
+    least: float,
+    factors: np.ndarray,
 ) -> None:
-    total, size = profiles.shape[1], profiles.shape[2]
+    total, size = own.shape[1], all_weights.shape[1]
+    profiles, others = np.empty((total, size, LANES)), vectors((2 + parents.shape[1]) * total)
     weights, found = vectors(size), vectors(total)
     for block in range(start, stop):
+        _complete(block, own, filled, guides, memberships, parents, first, others, profiles)
         pack(all_weights, block, weights)
         pack(factors, block, found)
         for t in range(total):
             factor = zero()
             for k in range(size):
-                factor = multiply_add(get(weights, k), get(profiles, (block * total + t) * size + k), factor)
+                factor = multiply_add(get(weights, k), get(profiles, t * size + k), factor)
             put(found, t, larger(factor + 1.0, least) * get(found, t))
         unpack(found, block, factors)

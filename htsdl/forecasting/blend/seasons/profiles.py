@@ -53,9 +53,7 @@ class Seasons:
             recent = recency(values, self.memory * max(cycle.period, 12)) * values.new_tensor(cycle.compared[:length])
             if compiled(values, weight, memberships):
                 found = kernel.profiles(values, weight, factors, cycle, memberships, parents)
-                weights = self._weights(
-                    cycle, *kernel.moments(found, cycle, parents, recent, self.huber), active, priors
-                )
+                weights = self._weights(cycle, *kernel.moments(found, recent, self.huber), active, priors)
                 kernel.multiply(factors, found, weights, self.least_factor)
                 del found  # or two cycles' profiles would be held at once
             else:
