@@ -1,5 +1,6 @@
 """The bottom-up clustering of a hierarchy, with each node's own series in its cost."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -17,6 +18,7 @@ from htsdl.data.panel import Panel
 from htsdl.errors import HtsdlError
 from htsdl.options import check_number
 from htsdl.runtime.settings import Runtime
+from htsdl.runtime.threads import one_thread_if_small
 
 
 @dataclass
@@ -49,10 +51,16 @@ class Anchored(Multilevel):
             raise HtsdlError(f"clusterer.own_share is a share, so it must be at most 1, not {self.own_share!r}.")
 
     def fit(self, panel: Panel, runtime: Runtime) -> Clustering:
-        return self._with_young(panel, super().fit(panel, runtime))
+        with self._threads(panel):
+            return self._with_young(panel, super().fit(panel, runtime))
 
     def assign(self, panel: Panel) -> Clustering:
-        return self._with_young(panel, super().assign(panel))
+        with self._threads(panel):
+            return self._with_young(panel, super().assign(panel))
+
+    def _threads(self, panel: Panel) -> AbstractContextManager[None]:
+        """A narrow band makes each pair cheap."""
+        return one_thread_if_small(panel.hierarchy.n_nodes * panel.length) if self.band == "auto" else nullcontext()
 
     @property
     def _young_steps(self) -> int:

@@ -26,6 +26,7 @@ from htsdl.reconciliation.bottom_up import Identity
 from htsdl.reconciliation.protocol import Evidence, Reconciliation, never_negative
 from htsdl.reconciliation.sampling.base_errors import BaseErrors
 from htsdl.reconciliation.sampling.samples import deviations, in_chunks
+from htsdl.runtime.threads import one_thread_if_small
 
 _CHUNK_CELLS = 2**20
 
@@ -56,7 +57,8 @@ class Distribution:
 
     def quantiles(self, probabilities: Sequence[float]) -> Tensor:
         """`[node, step, quantile]`."""
-        return self._marginals.quantiles(np.array(probabilities, dtype=float))
+        with one_thread_if_small(self.mean.numel() * max(len(probabilities), 16)):
+            return self._marginals.quantiles(np.array(probabilities, dtype=float))
 
     def sample(self, count: int, kind: str) -> Tensor:
         """`[sample, node, step]`."""

@@ -53,10 +53,9 @@ class Shapes:
         position = np.interp(np.log(noisiness), self.knots, knots)
         rows = []
         for knot in knots:
-            near = np.sort(errors[np.abs(position - knot) < self.reach]).clip(-self.cap, self.cap)
+            near = errors[np.abs(position - knot) < self.reach].clip(-self.cap, self.cap)
             weight = len(near) / (len(near) + self.prior)
-            if self.knots[knot] <= self.symmetric:
-                near = np.sort(np.concatenate([near, -near]))
+            near = np.sort(np.concatenate([near, -near]) if self.knots[knot] <= self.symmetric else near)
             own = np.interp(PROBABILITIES * (len(near) + 1) - 1, np.arange(len(near)), near) if len(near) else 0.0
             rows.append(weight * own + (1 - weight) * logistic)
         weights = (1 - np.abs(np.interp(np.log(NOISINESS), self.knots, knots)[:, None] - knots)).clip(min=0)

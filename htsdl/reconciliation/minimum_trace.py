@@ -14,6 +14,7 @@ from htsdl.reconciliation.linalg.covariance import Covariance
 from htsdl.reconciliation.linalg.nonnegative import NonNegative
 from htsdl.reconciliation.linalg.projection import Projection
 from htsdl.reconciliation.protocol import Evidence, Reconciliation, Unlearned
+from htsdl.runtime.threads import one_thread_if_small
 
 
 @dataclass
@@ -32,7 +33,8 @@ class MinimumTrace(Unlearned):
         raise NotImplementedError
 
     def prepare(self, hierarchy: Hierarchy, evidence: Evidence) -> Reconciliation:
-        projection = self._projection(hierarchy, self.covariance(hierarchy, evidence))
+        with one_thread_if_small(hierarchy.n_nodes**2):
+            projection = self._projection(hierarchy, self.covariance(hierarchy, evidence))
         return NonNegative(projection) if self.nonnegative else projection
 
     def _projection(self, hierarchy: Hierarchy, covariance: Covariance) -> Projection:

@@ -8,7 +8,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import TypeVar
@@ -18,6 +18,7 @@ import torch
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_SMALL_CELLS = 2**18
 _within_task = ContextVar("within_task", default=False)
 
 
@@ -103,6 +104,11 @@ def limited_threads(count: int) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
+
+
+def one_thread_if_small(cells: int) -> AbstractContextManager[None]:
+    """One thread for work on so few `cells` that waking another at each operation would cost more than it saves."""
+    return limited_threads(1) if cells <= _SMALL_CELLS and torch.get_num_threads() > 1 else nullcontext()
 
 
 @cache

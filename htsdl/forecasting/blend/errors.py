@@ -35,7 +35,7 @@ class Errors:
         `errors` `[series, time]` are of series of the order of one, and NaN where there are none. `scale`
         `[series, time + step]` is each date's season times its effects.
         """
-        scale = (scale.clamp(min=0.05).log() * self.power).exp()
+        scale = scale.clamp(min=0.05).log().mul_(self.power).exp_()
         rate, columns = 1 / (self.memory * max(horizon, 8)), pad(origins, (0, 1), value=cutoff) - 1
         recent, total, count = (kernel.squares if compiled(errors, scale) else _squares)(errors, scale, rate, columns)
         overall = total / count.clamp(min=1)
