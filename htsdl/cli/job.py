@@ -25,7 +25,7 @@ from htsdl.data.files.credentials import held, is_url
 from htsdl.errors import HtsdlError, choices
 from htsdl.options import check_choice, check_count
 from htsdl.pipeline.parts import build, check_type, names
-from htsdl.runtime.memory import release_freed
+from htsdl.runtime.memory import release_freed, resume_collecting
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -104,11 +104,13 @@ class Job:
         self._read_ahead()
         from htsdl.runtime.ranks import rank
 
+        command = import_module(f"htsdl.cli.commands.{self.command}")
+        resume_collecting()
         self._in_step(lambda: self.check(writes=rank() == 0))
         if rank() > 0:
             logging.getLogger("htsdl").setLevel(logging.ERROR)
         with self._journal() as journal, collected(self.warnings):
-            outcome: Outcome = import_module(f"htsdl.cli.commands.{self.command}").run(self)
+            outcome: Outcome = command.run(self)
             journal.results(outcome.tables, outcome.scores)
         if rank() == 0:
             self.write(outcome)

@@ -9,7 +9,7 @@ from htsdl.cli.messages import guarded
 from htsdl.cli.usage import COMMANDS, command_help, overview
 from htsdl.data.files.credentials import held, holding, is_url
 from htsdl.errors import HtsdlError, choices
-from htsdl.runtime.memory import reduce_page_faults
+from htsdl.runtime.memory import pause_collecting, reduce_page_faults, resume_collecting
 
 _FLAGS = {"-h": "--help", "-m": "--multirun", "-cd": "--config-dir", "-c": "--cfg", "-V": "--version"}
 
@@ -27,8 +27,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         words = [word if "data.query=" in word else held(word) for word in (sys.argv[1:] if argv is None else argv)]
         if argv is None:
             reduce_page_faults()
+            pause_collecting()
             sys.argv[1:] = words  # which loggers such as wandb record
-        return guarded(lambda: _dispatch(_parse(words)))
+        try:
+            return guarded(lambda: _dispatch(_parse(words)))
+        finally:
+            resume_collecting()
 
 
 def _parse(argv: Sequence[str]) -> Arguments:
@@ -89,6 +93,7 @@ def _dispatch(arguments: Arguments) -> int:
             print(job.yaml(), end="")
             return 0
         if sweep:
+            resume_collecting()
             # Hydra saves the config, where a user's own file may have put a URL with its password.
             given = {word.lstrip("+").partition("=")[0] for word in overrides}
             overrides += [f"++{k}={spell(path)}" for k, path in job.sources.items() if is_url(path) and k not in given]

@@ -21,7 +21,7 @@ from htsdl.hierarchy.hierarchy import Hierarchy
 
 __all__ = ["Covariate", "Panel"]
 
-_CHUNK_CELLS = 2**19
+_CHUNK_CELLS, _SHARED_CELLS = 2**19, 2**23
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,6 +87,13 @@ class Panel:
     @cached_property
     def values(self) -> Tensor:
         """`[node, time]`, NaN before a node starts and wherever it is unobserved."""
+        values = self._summed()
+        if values.numel() > _SHARED_CELLS and not values.requires_grad:
+            # Its last rows are the bottom series, which need not be held twice.
+            object.__setattr__(self, "bottom", values[self.hierarchy.n_upper :])
+        return values
+
+    def _summed(self) -> Tensor:
         observed = self.bottom.isfinite()
         if observed.all():
             return self.hierarchy.aggregate(self.bottom)

@@ -1,11 +1,13 @@
 """Making fresh memory cheap, and handing back what a stage has finished with."""
 
 import ctypes
+import gc
 import os
 import sys
 from contextlib import suppress
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
+_paused = False
 
 
 def reduce_page_faults() -> None:
@@ -27,6 +29,22 @@ def reduce_page_faults() -> None:
             mallopt(_MMAP_THRESHOLD, 192 * 2**20) or mallopt(_MMAP_THRESHOLD, 32 * 2**20)
             mallopt(_TRIM_THRESHOLD, 768 * 2**20)
             mallopt(_ARENA_MAX, 1)
+
+
+def pause_collecting() -> None:
+    """Until `resume_collecting`. Python's searches for garbage take a quarter of the imports' time."""
+    global _paused
+    _paused = gc.isenabled()
+    gc.disable()
+
+
+def resume_collecting() -> None:
+    """What has been imported stays, so no later search looks at it, nor the last one at exit."""
+    global _paused
+    if _paused:
+        gc.freeze()
+        gc.enable()
+    _paused = False
 
 
 def release_freed() -> None:

@@ -1,6 +1,6 @@
 """The effects of flags, text, prices and other numbers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -129,13 +129,21 @@ class Prices:
 
         siblings, week = _Siblings(history, relative, False), clock.steps(self.after_days)
 
-        def columns(rows: slice) -> list[Tensor]:
-            own = relative(rows)
-            return [own, *_remembered(own, week, clock.steps(self.regular_days, 3)), *siblings.means(rows, own)]
+        names, steps = (MAIN, "after", "regular", *siblings.names), clock.steps(self.regular_days, 3)
 
-        return Regressors(
-            name, Cause(name, covariate=True), (MAIN, "after", "regular", *siblings.names), columns, _not_reversed
-        )
+        def fill(rows: slice, first: int, block: Tensor) -> None:
+            given = prices[rows], usual[rows], float(self.most), week, steps, siblings.sums, *siblings.of(rows)
+            launch(kernel.columns, len(block), block.numel() // 32, *given, first, block)
+
+        def columns(rows: slice) -> Sequence[Tensor]:
+            if compiled(prices, usual):
+                fill(rows, 0, block := blank(len(usual[rows]), len(names), clock.length))
+                return block.unbind(1)
+            own = relative(rows)
+            return [own, _recent_mean(_shifted(own, 1), week), _highest(own, steps), *siblings.means(rows, own)]
+
+        fused = fill if compiled(prices, usual) else None
+        return Regressors(name, Cause(name, covariate=True), names, columns, _not_reversed, fused)
 
 
 @dataclass(frozen=True)
@@ -204,28 +212,31 @@ class _Siblings:
     """
 
     def __init__(self, history: History, values: Callable[[slice], Tensor], shared: bool) -> None:
-        self.sides, self.size, self.shared = history.family.siblings, history.size, shared
-        self.names = tuple(f"siblings_{k}" for k in range(len(self.sides)))
-        totals = [] if shared else [group_sums(self.size, side) for side in self.sides]
-        shared_by = [total[side] for total, side in zip(totals, self.sides)]
-        self.others = [(total - self.size).where(total - self.size > 1e-9 * total, torch.inf) for total in shared_by]
-        self.sums = [total.new_zeros(len(total), history.clock.length) for total in totals]
-        for rows in row_blocks(len(self.size), history.clock.length) if self.sums else ():
+        self.size, self.shared, sides = history.size, shared, history.family.siblings
+        self.names = tuple(f"siblings_{k}" for k in range(len(sides)))
+        # The groups of all sides are numbered in turn.
+        self.groups, count = self.size.new_empty(len(self.size), 0 if shared else len(sides), dtype=torch.long), 0
+        for side, column in zip(sides, self.groups.T):
+            column[:], count = side + count, count + int(side.max()) + 1
+        self.sums, totals = self.size.new_zeros(count, history.clock.length), self.size.new_zeros(count, 1)
+        for rows in row_blocks(len(self.size), history.clock.length) if count else ():
             weighted = values(rows) * self.size[rows]
-            for sums, side in zip(self.sums, self.sides):
-                add_rows(sums, side[rows], weighted)
+            for column in self.groups[rows].T:
+                add_rows(self.sums, column, weighted)
+                add_rows(totals, column, self.size[rows])
+        total = totals[self.groups, 0]
+        self.others = (total - self.size).where(total - self.size > 1e-9 * total, torch.inf)
+
+    def of(self, rows: slice) -> tuple[Tensor, Tensor, Tensor]:
+        """Each row's groups `[row, side]`, its size `[row, 1]`, and that of the others in each group."""
+        return self.groups[rows], self.size[rows], self.others[rows]
 
     def means(self, rows: slice, own: Tensor) -> list[Tensor]:
         if self.shared:
-            return [own] * len(self.sides)
-        found, size = [], self.size[rows]
-        for sums, others, side in zip(self.sums, self.others, self.sides):
-            if compiled(sums, own):
-                found.append(blank(*own.shape))
-                launch(kernel.others, len(own), own.numel() // 32, sums, side[rows], own, size, others[rows], found[-1])
-            else:
-                found.append((sums[side[rows]] - own * size) / others[rows])
-        return found
+            return [own] * len(self.names)
+        groups, size, others = self.of(rows)
+        sums = (self.sums.index_select(0, column) for column in groups.T)
+        return [each.addcmul_(own, size, value=-1) / rest[:, None] for each, rest in zip(sums, others.T)]
 
 
 def _not_reversed(coefficients: Tensor) -> Tensor:
@@ -255,16 +266,12 @@ def _relative(prices: Tensor, usual: Tensor, most: float) -> Tensor:
     return (prices / usual).nan_to_num(1.0).clamp(1 / most, most).log()
 
 
-def _remembered(own: Tensor, week: int, steps: int) -> tuple[Tensor, Tensor]:
-    """The mean of about a `week` before each date, and the highest of the latest `steps`."""
-    if compiled(own):
-        launch(kernel.remembered, len(own), own.numel() // 16, own, week, steps, out := blank(2, *own.shape))
-        return out[0], out[1]
-    highest, covered = own, 1
-    while (more := min(covered, steps - covered, own.shape[1] - 1)) > 0:
-        highest = torch.cat([highest[:, :more], highest[:, more:].maximum(highest[:, :-more])], 1)
-        covered += more
-    return _recent_mean(_shifted(own, 1), week), highest
+def _highest(values: Tensor, steps: int) -> Tensor:
+    """The maximum of the latest `steps`, by doubling."""
+    covered = 1
+    while (more := min(covered, steps - covered, values.shape[1] - 1)) > 0:
+        values, covered = torch.cat([values[:, :more], values[:, more:].maximum(values[:, :-more])], 1), covered + more
+    return values
 
 
 def _recent_mean(values: Tensor, steps: float) -> Tensor:

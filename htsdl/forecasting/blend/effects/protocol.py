@@ -48,7 +48,8 @@ class Categories:
 class Regressors:
     """The factor is `exp(coefficients . columns)`. `columns(rows)` gives a `[row or 1, time]` for each of `names`.
 
-    `limited` takes fitted coefficients `[bottom, term]` to the nearest that make sense.
+    `limited` takes fitted coefficients `[bottom, term]` to the nearest that make sense. A kernel may `fill` some
+    rows' columns into a block `[row, term, time]`, from the given term on.
     """
 
     key: str
@@ -56,6 +57,7 @@ class Regressors:
     names: tuple[str, ...]
     columns: Callable[[slice], Sequence[Tensor]]
     limited: Callable[[Tensor], Tensor] = Tensor.contiguous
+    fill: Callable[[slice, int, Tensor], None] | None = None
 
     @classmethod
     def of(cls, key: str, cause: Cause, columns: dict[str, Tensor]) -> Regressors:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import reduce
+from itertools import accumulate
 
 import numpy as np
 import torch
@@ -123,8 +124,12 @@ class Joint:
     def _built(self, rows: slice) -> Tensor:
         length = len(self._order)
         block = torch.empty(rows.stop - rows.start, self.width, length, dtype=torch.float32)
-        for k, column in enumerate(column for each in self.terms for column in each.columns(rows)):
-            block[:, k] = column[:, :length]
+        for each, first in zip(self.terms, accumulate((len(each.names) for each in self.terms), initial=0)):
+            if each.fill is not None:
+                each.fill(rows, first, block)
+                continue
+            for k, column in enumerate(each.columns(rows), first):
+                block[:, k] = column[:, :length]
         return block
 
     def _partialled(self, block: int) -> Tensor:

@@ -3,55 +3,71 @@
 import numpy as np
 from numba import njit
 
-from htsdl.runtime.kernels import KERNEL
+from htsdl.runtime.kernels import INNER, KERNEL
 from htsdl.runtime.lanes import flush_subnormals
 
 
 @njit(**KERNEL)
 def relative(start: int, stop: int, prices: np.ndarray, usual: np.ndarray, most: float, out: np.ndarray) -> None:
-    """Most prices stay for days, so a logarithm is taken only where one changes."""
     for i in range(start, stop):
-        price, found = np.nan, 0.0
-        for t in range(prices.shape[1]):
-            if prices[i, t] != price:
-                price, ratio = prices[i, t], prices[i, t] / usual[i, 0]
-                found = np.log(min(max(ratio, 1 / most), most)) if ratio == ratio else 0.0
-            out[i, t] = found
+        _relative(prices[i], usual[i, 0], most, out[i])
 
 
 @njit(**KERNEL)
-def remembered(start: int, stop: int, own: np.ndarray, week: int, steps: int, out: np.ndarray) -> None:
-    """The recent mean before each date, and the highest of the latest `steps`.
+def columns(
+    start: int,
+    stop: int,
+    prices: np.ndarray,
+    usual: np.ndarray,
+    most: float,
+    week: int,
+    steps: int,
+    sums: np.ndarray,
+    groups: np.ndarray,
+    size: np.ndarray,
+    others: np.ndarray,
+    first: int,
+    out: np.ndarray,
+) -> None:
+    """Fill `out` `[row, term, time]` from the term `first` on, in its own precision.
 
-    In stretches of that length, a window's highest is that of one stretch's end and the next one's beginning.
+    The highest price is found in stretches of `steps`: a window is one stretch's end and the next one's beginning.
     """
-    flushing, length, rate = flush_subnormals(True), own.shape[1], 1 / max(week, 1)
-    ends = np.empty(steps + 1)
+    flushing, length, rate = flush_subnormals(True), out.shape[2], 1 / max(week, 1)
+    own, ends = np.empty(length), np.empty(steps + 1)
     for i in range(start, stop):
+        _relative(prices[i], usual[i, 0], most, own)
         total, ends[:] = 0.0, -np.inf
-        for first in range(0, length, steps):
-            row, recent, regular, highest = own[i, first : first + steps], out[0, i, first:], out[1, i, first:], -np.inf
+        for begin in range(0, length, steps):
+            row, highest = own[begin : begin + steps], -np.inf
+            recent, regular = out[i, first + 1, begin:], out[i, first + 2, begin:]
             for t in range(len(row)):
                 highest = max(highest, row[t])
                 recent[t], regular[t], total = total * rate, max(highest, ends[t + 1]), (1 - rate) * total + row[t]
             highest = -np.inf
             for t in range(len(row) - 1, 0, -1):
                 ends[np.uintp(t)] = highest = max(highest, row[np.uintp(t)])
+        main = out[i, first]
+        for t in range(length):
+            main[t] = own[t]
+        for side in range(groups.shape[1]):
+            group, weight, share, column = (
+                sums[groups[i, side]],
+                size[i, 0],
+                1 / others[i, side],
+                out[i, first + 3 + side],
+            )
+            for t in range(length):
+                column[t] = (group[t] - own[t] * weight) * share
     flush_subnormals(flushing)
 
 
-@njit(**KERNEL)
-def others(
-    start: int,
-    stop: int,
-    sums: np.ndarray,
-    labels: np.ndarray,
-    own: np.ndarray,
-    size: np.ndarray,
-    rest: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    for i in range(start, stop):
-        group, weight, share = sums[labels[i]], size[i, 0], 1 / rest[i, 0]
-        for t in range(own.shape[1]):
-            out[i, t] = (group[t] - own[i, t] * weight) * share
+@njit(**INNER)
+def _relative(prices: np.ndarray, usual: float, most: float, out: np.ndarray) -> None:
+    """Most prices stay for days, so a logarithm is taken only where one changes."""
+    price, found = np.nan, 0.0
+    for t in range(len(out)):
+        if prices[t] != price:
+            price, ratio = prices[t], prices[t] / usual
+            found = np.log(min(max(ratio, 1 / most), most)) if ratio == ratio else 0.0
+        out[t] = found
