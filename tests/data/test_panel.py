@@ -4,7 +4,9 @@ import pytest
 import torch
 
 from htsdl import HtsdlError, read
+from htsdl.data.calendar import Calendar
 from htsdl.data.estimates import estimate
+from htsdl.data.layout.frequency import periods
 
 
 @pytest.fixture
@@ -99,3 +101,22 @@ def test_covariates_in_a_table_of_their_own(sales, save):
         read(sales, covariates=["fair"], covariates_path=events)
     with pytest.raises(HtsdlError, match="duplicate"):
         read(sales, covariates_path=pd.concat([events, events]))
+
+
+def test_parents_start_with_their_first_child_and_a_large_panel_holds_its_series_once(monkeypatch):
+    rows = pd.DataFrame({"a": list("xxxxxyy"), "b": list("pppqqrr"), "ds": [1, 2, 3, 2, 3, 2, 3], "y": np.arange(7.0)})
+    monkeypatch.setattr("htsdl.data.panel._SHARED_CELLS", 0)
+    panel, nan = read(rows, "a/b", "ds", "y", date_format="steps"), np.nan
+    expected = [[0, 9, 12], [0, 4, 6], [nan, 5, 6], [0, 1, 2], [nan, 3, 4], [nan, 5, 6]]
+    np.testing.assert_array_equal(panel.values, expected)
+    np.testing.assert_array_equal(panel.bottom, expected[3:])
+    assert panel.bottom.data_ptr() == panel.values[3].data_ptr()
+
+
+@pytest.mark.parametrize("freq", ["MS", "ME", "2MS", "3ME", "QS-FEB", "QE-NOV", "2QE-DEC"])
+def test_days_fall_into_the_months_and_quarters_that_pandas_counts(freq):
+    edges, days = pd.date_range("2019-01-01", periods=9, freq=freq), pd.date_range("2018-01-01", "2019-08-31")
+    expected = edges.searchsorted(days) if "E" in freq[:3] else edges.searchsorted(days, "right")
+    np.testing.assert_array_equal(
+        periods(Calendar(edges[1].isoformat(), freq), days), (expected - 1 - ("E" not in freq[:3])).clip(-1)
+    )

@@ -60,7 +60,7 @@ def assert_coherent(values, hierarchy):
     np.testing.assert_allclose(values, summed, rtol=1e-10, atol=1e-12 * np.abs(values).max())
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def cases():
     return SimpleNamespace(
         crossed=crossed, tree=tree, many=many, problem=problem, dense=dense, shrunk=shrunk, coherent=assert_coherent

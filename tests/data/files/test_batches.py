@@ -1,5 +1,7 @@
 """A Parquet table read in batches is the table read whole."""
 
+import os
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,12 +24,13 @@ def table(sales, monkeypatch):
     return sales.assign(sales=counts, size=sales["store"].str[0], **drivers)
 
 
-@pytest.mark.parametrize("form", ["by series", "shuffled", "folder"])
+@pytest.mark.parametrize("form", ["by series", "shuffled", "folder", "row groups"])
 @pytest.mark.parametrize("freq", [None, "M"])
 def test_batches_give_the_same_panel(form, freq, table, tmp_path, monkeypatch, assert_same):
     whole = read(table, "region/store", target="sales", freq=freq, **OPTIONS)
     rows = table if form == "by series" else table.sample(frac=1, random_state=0)
-    rows.to_parquet(tmp_path / "sales", index=False, partition_cols=["region"] if form == "folder" else None)
+    parts = {"folder": {"partition_cols": ["region"]}, "row groups": {"row_group_size": 3}}.get(form, {})
+    rows.to_parquet(tmp_path / "sales", index=False, **parts)
     monkeypatch.delattr(layouts, "load_table")
     panel = read(tmp_path / "sales", "region/store", target="sales", freq=freq, **OPTIONS)
     assert_same(panel, whole)
@@ -41,11 +44,26 @@ def test_batches_give_the_same_panel(form, freq, table, tmp_path, monkeypatch, a
     ("column", "value", "message"),
     [("price", -1, "row 51 of"), ("sales", np.inf, "row 51 of"), ("size", "X", "one value"), ("date", None, "row 51")],
 )
-def test_a_mistake_in_a_later_batch_is_placed(column, value, message, table, tmp_path):
+@pytest.mark.parametrize("group", [None, 9])
+def test_a_mistake_in_a_later_batch_is_placed(column, value, message, group, table, tmp_path):
     table.loc[50, column] = value
-    table.to_parquet(tmp_path / "sales")
+    table.to_parquet(tmp_path / "sales", row_group_size=group)
     with pytest.raises(HtsdlError, match=message):
         read(tmp_path / "sales", "region/store", "date", "sales", **OPTIONS)
+
+
+def test_a_file_that_is_replaced_while_it_is_read_is_refused(table, tmp_path, monkeypatch):
+    table.to_parquet(tmp_path / "sales", row_group_size=9)
+    pieces = batches.Parts.pieces
+
+    def replaced(parts, size):
+        yield from pieces(parts, size)
+        table[::-1].to_parquet(tmp_path / "sales", row_group_size=9)
+        os.utime(tmp_path / "sales", (0, 0))
+
+    monkeypatch.setattr(batches.Parts, "pieces", replaced)
+    with pytest.raises(HtsdlError, match="changed while it was read"):
+        read(tmp_path / "sales", "region/store", "date", "sales")
 
 
 def test_what_depends_on_the_date_alone_is_held_and_saved_once(table, tmp_path):

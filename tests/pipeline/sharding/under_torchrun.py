@@ -6,6 +6,9 @@ from pathlib import Path
 
 import htsdl
 from htsdl.cli.main import main
+from htsdl.data.files import parquet
+from htsdl.data.files.parquet import Piece
+from htsdl.data.layout import batches
 from htsdl.forecasting.blend import combiner
 from htsdl.forecasting.neural import held_out
 from htsdl.pipeline.sharding import split
@@ -19,6 +22,10 @@ JOBS = {
     "unsplit": [*KEYS, *OWNERS, "clusterer=none", "reconciler=ols", "reconciler.fixed=[s1]", "report=false"],
     "whole": [*KEYS, "data.structure=shop/dept/item", "clusterer=none", "report=false"],
 }
+JOBS |= {
+    f"{name}_parquet": [*JOBS[name][1:], "data.path=ledgers.parquet", "report=false"] for name in ("shards", "whole")
+}
+JOBS["elsewhere_parquet"] = JOBS["shards_parquet"]
 
 
 def in_python():
@@ -30,6 +37,7 @@ def shrink(set_to):
     """Several chunks of rows. Two ranks cannot share the combiner's three evenly."""
     set_to(combiner, "_chunks", lambda task, order: [rows.sort().values for rows in order.tensor_split(3)])
     set_to(held_out, "_CHUNK_STEPS", 500)
+    set_to(batches, "BATCH_ROWS", 100)
 
 
 def refuse(*_):
@@ -41,9 +49,19 @@ if __name__ == "__main__":
     shrink(setattr)
     own = int(os.environ["RANK"])
     in_python().to_parquet(f"python{own}.parquet")
+    original = Piece.batches
+
+    def counted(piece, *arguments):
+        with Path(f"{out}.rows{own}").open("a") as file:
+            print(piece.n_rows, file=file)
+        return original(piece, *arguments)
+
+    Piece.batches = counted
     for out, words in JOBS.items():
         # A rank that is led needs no data.
-        hidden = ["data.path=absent.csv"] if own and out != "whole" else []
+        hidden = ["data.path=absent.csv"] if own and not out.startswith("whole") else []
+        if own and out.startswith("elsewhere"):
+            parquet._stamp = lambda file: None
         if status := main([*words, *hidden, f"out={out}"]):
             sys.exit(status)
 
