@@ -1,4 +1,4 @@
-"""One process beside several under torchrun, each of one thread, on the whole of `htsdl forecast`.
+"""One rank beside several, all under torchrun and of one thread, on the whole of `htsdl forecast`.
 
     python scripts/bench_ranks.py ledgers [--businesses 6000] [--ranks 2] [KEY=VALUE ...]
     python scripts/bench_ranks.py m5 [--items 600] [--ranks 2] [KEY=VALUE ...]
@@ -35,18 +35,10 @@ sys.exit(status)
 
 def run(ranks: int, out: Path, keys: list[str]) -> float:
     """The wall time, start-up included."""
-    command = [sys.executable, "-c", RANK, "forecast", "trainer=cpu", "format=parquet", *keys, f"out={out}"]
-    if ranks > 1:
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            place = ["--master-addr=127.0.0.1", "--local-addr=127.0.0.1", f"--master-port={probe.getsockname()[1]}"]
-        command[:0] = [
-            sys.executable,
-            "-m",
-            "torch.distributed.run",
-            f"--nproc-per-node={ranks}",
-            *place,
-            "--no-python",
-        ]
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        place = ["--master-addr=127.0.0.1", "--local-addr=127.0.0.1", f"--master-port={probe.getsockname()[1]}"]
+    command = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={ranks}", *place, "--no-python"]
+    command += [sys.executable, "-c", RANK, "forecast", "trainer=cpu", "format=parquet", *keys, f"out={out}"]
     start = time.perf_counter()
     done = subprocess.run(command, env=os.environ | SETTINGS, capture_output=True, text=True)
     seconds = time.perf_counter() - start

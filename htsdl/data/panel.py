@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
@@ -18,6 +19,7 @@ from htsdl.data.drivers.holidays import Holidays
 from htsdl.data.estimates import estimate
 from htsdl.data.limits import Limits
 from htsdl.hierarchy.hierarchy import Hierarchy
+from htsdl.hierarchy.sparse import SparseMap
 
 __all__ = ["Covariate", "Panel"]
 
@@ -97,30 +99,33 @@ class Panel:
         observed = self.bottom.isfinite()
         if observed.all():
             return self.hierarchy.aggregate(self.bottom)
-        started = torch.arange(self.length, device=self.bottom.device) >= self.start[:, None]
-        if torch.equal(started, observed):
-            return self._from_starts()
-        filled, size, height = self.bottom.masked_fill(~observed, 0.0), None, max(1, _CHUNK_CELLS // self.length)
-        if (holes := started & ~observed).any():
-            blocks = zip(filled.detach().split(height), observed.split(height))
-            size = torch.cat([block.abs().sum(1) / seen.sum(1).clamp(min=1) for block, seen in blocks])[:, None]
-            for rows in holes.any(1).nonzero()[:, 0].split(height):
-                filled[rows] += estimate(self.bottom[rows], self.calendar.season) * holes[rows]
-        values, width = self.hierarchy.aggregate(filled), max(8, _CHUNK_CELLS // len(filled))
+        time, height = torch.arange(self.length, device=self.bottom.device), max(1, _CHUNK_CELLS // self.length)
+        started, filled = time >= self.start[:, None], self.bottom.nan_to_num(0.0, 0.0, 0.0)
+        holed = (observed != started).any(1).nonzero()[:, 0]
+        for rows in holed.split(height) if len(holed) else ():
+            filled[rows] += estimate(self.bottom[rows], self.calendar.season) * (started[rows] & ~observed[rows])
+        values = self.hierarchy.aggregate(filled)
         del filled
-        for dates in (slice(first, first + width) for first in range(0, self.length, width)):
-            unobserved = self.hierarchy.aggregate(observed[:, dates].double()) == 0
-            if size is not None:
-                estimated = holes[:, dates].double() - self.max_estimated * started[:, dates]
-                unobserved |= self.hierarchy.aggregate(size * estimated) > 0
-            values[:, dates].masked_fill_(unobserved, torch.nan)
-        return values
+        unobserved = time < torch.from_numpy(self._node_starts()).to(time.device)[:, None]
+        if len(holed):
+            summing = self.hierarchy.summing_matrix
+            nodes = np.unique(summing[:, holed.numpy(force=True)].tocsc().indices)
+            unobserved[torch.from_numpy(nodes).long()] = self._unobserved(summing[nodes], observed, started)
+        return values.masked_fill_(unobserved, torch.nan)
 
-    def _from_starts(self) -> Tensor:
-        """`values`, where each series is observed from its start on."""
-        values, start = self.hierarchy.aggregate(self.bottom.nan_to_num(0.0, 0.0, 0.0)), self._node_starts()
-        time = torch.arange(self.length, device=values.device)
-        return values.masked_fill_(time < torch.from_numpy(start).to(values.device)[:, None], torch.nan)
+    def _unobserved(self, summing: sp.csr_matrix, observed: Tensor, started: Tensor) -> Tensor:
+        """`[row, time]`: where a row of `summing` has no child that is observed, or too much that is estimated."""
+        members = np.unique(summing.indices)
+        summed, rows = SparseMap(summing[:, members]), torch.from_numpy(members).long()
+        blocks = (self.bottom.detach()[each] for each in rows.split(max(1, _CHUNK_CELLS // self.length)))
+        size = torch.cat(
+            [each.nan_to_num(0.0, 0.0, 0.0).abs().sum(1) / each.isfinite().sum(1).clamp(min=1) for each in blocks]
+        )
+        width, found = max(8, _CHUNK_CELLS // len(rows)), []
+        for seen, begun in zip(observed[rows].split(width, 1), started[rows].split(width, 1)):
+            estimated = (begun & ~seen).double() - self.max_estimated * begun
+            found.append((summed(seen.double()) == 0) | (summed(size[:, None] * estimated) > 0))
+        return torch.cat(found, 1)
 
     def _node_starts(self) -> np.ndarray:
         summing = self.hierarchy.summing_matrix

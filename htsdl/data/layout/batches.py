@@ -81,10 +81,8 @@ def read_batches(source: Any, request: Request, form: Form, notes: Notes, read: 
         for name, known in labels.items():
             values[name][place] = known.get_indexer(rows.labels[name])[values[name][place].astype(np.int32)]
     named = {name: tuple(known) for name, known in labels.items()}
-    keys, described = take_keys(keys, members), take_keys(described, members)
-    return Rows(
-        parts.head.name, keys, described, dates, series, date, values, parts.head.where, rows.unit, False, named
-    )
+    keys, described, unit = take_keys(keys, members), take_keys(described, members), batches[-1][1].unit
+    return Rows(parts.head.name, keys, described, dates, series, date, values, parts.head.where, unit, False, named)
 
 
 def _batches(parts: Parts, read: Callable[[Piece], _Found | None], notes: Notes) -> Iterator[Rows | None]:

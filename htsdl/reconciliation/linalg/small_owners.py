@@ -16,7 +16,7 @@ _FAST = {"reassoc", "contract"}
 
 def are_small(owner: np.ndarray) -> bool:
     sizes = np.bincount(owner)
-    return len(sizes) > 1 and sizes @ sizes <= _MOST_NODES * len(owner) and sizes.max() <= 8 * _MOST_NODES
+    return bool(len(sizes) > 1 and sizes @ sizes <= _MOST_NODES * len(owner) and sizes.max() <= 8 * _MOST_NODES)
 
 
 def pair_sums_by_owner(unit: Tensor, observed: Tensor, owner: np.ndarray) -> Tensor:
