@@ -11,6 +11,8 @@ from pandas.tseries.frequencies import to_offset
 
 from htsdl.errors import HtsdlError
 
+FIRST_YEAR, LAST_YEAR = 1678, 2261
+
 
 @dataclass(frozen=True)
 class Calendar:
@@ -37,8 +39,8 @@ class Calendar:
             dates = pd.date_range(start + first * step if first else start, periods=count, freq=step, unit="ns")
         except (OverflowError, pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta):
             raise HtsdlError(
-                f"{first + count:,} steps of {self.freq} from {self.start} lie outside the years 1678 to 2261. "
-                "Use a shorter horizon, or count time in whole numbers with data.date_format=steps."
+                f"{first + count:,} steps of {self.freq} from {self.start} lie outside the years {FIRST_YEAR} to "
+                f"{LAST_YEAR}. Use a shorter horizon, or count time in whole numbers with data.date_format=steps."
             ) from None
         if self.timezone and dates.tz is None:
             return dates.tz_localize(self.timezone, ambiguous=np.ones(count, bool), nonexistent="shift_forward")
@@ -82,15 +84,17 @@ class Calendar:
         try:
             if len(given) and not counted and pd.api.types.is_numeric_dtype(given):
                 given = given.astype(str)
-            if counted and isinstance(given, pd.DatetimeIndex):
+            if counted and (isinstance(given, pd.DatetimeIndex) or (given.dtype.kind == "f" and (given % 1).any())):
                 raise TypeError
             index = given.astype("int64") if counted else pd.DatetimeIndex(given).as_unit("ns")
             if counted:
                 return index
             return index.tz_convert(self.timezone) if index.tz and self.timezone else index.tz_localize(self.timezone)
         except Exception:  # pandas, dateutil and pytz each raise their own kinds
+            for each in given.unique() if len(given) > 1 else ():
+                self._index([each])  # raises for the first that is at fault by itself
             kind = "whole numbers" if counted else "dates such as 2024-01-31"
-            raise HtsdlError(f"Cannot place {given[0]!r} on the calendar. Give {kind}.") from None
+            raise HtsdlError(f"Cannot place {given.tolist()[0]!r} on the calendar. Give {kind}.") from None
 
     def _reach(self, date: Any) -> int:
         """The last column on or before `date`."""

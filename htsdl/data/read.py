@@ -175,16 +175,8 @@ def read(
 
     # A target that was told from the other columns by where it stops has its history end there.
     stops = rows.running_on and target is None and fold(next(iter(rows.values))) not in TARGET_NAMES
-    whole, rows = (
-        rows,
-        _history(
-            replace(rows, values=dict([next(iter(rows.values.items()))])),
-            end,
-            bool(request.values or stops),
-            form,
-            notes,
-        ),
-    )
+    whole, rows = rows, replace(rows, values=dict([next(iter(rows.values.items()))]))
+    rows = _history(rows, end, bool(request.values or stops), form, notes)
     calendar, columns, length = find_calendar(rows, freq, season, form.limits, notes)
     if not (inside := (columns >= 0) & (columns < length)).all():
         rows, columns = rows.select(inside[rows.date]), columns[inside]

@@ -1,1 +1,1 @@
-"""Forecasters, and the adapters that carry a cluster's forecast to its members."""
+"""Forecasters of nodes and of cluster means."""

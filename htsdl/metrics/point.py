@@ -16,6 +16,7 @@ from torch import Tensor
 
 from htsdl.errors import HtsdlError
 from htsdl.metrics.inputs import takes_arrays
+from htsdl.options import check_count
 from htsdl.runtime.kernels import KERNEL, blank, compiled, launch
 
 
@@ -120,6 +121,7 @@ def naive_error(history: Tensor, season: int = 1, power: int = 1) -> Tensor:
 
     It is zero for a series that is flat up to rounding.
     """
+    check_count("season", season, 1)
     error = (history[..., season:] - history[..., :-season]).abs().pow(power).nanmean(-1)
     error = error.masked_fill(error <= rounding(history.abs().nanmean(-1)).pow(power), 0.0)
     return torch.where(error.isnan(), naive_error(history, 1, power), error) if season > 1 else error
@@ -127,7 +129,8 @@ def naive_error(history: Tensor, season: int = 1, power: int = 1) -> Tensor:
 
 def naive_errors(history: Tensor, season: int, origins: Sequence[int]) -> Tensor:
     """`[2, origin, node]`: `naive_error` at the powers one and two, of the columns before each origin."""
-    if season < 1 or not compiled(history):
+    check_count("season", season, 1)
+    if not compiled(history):
         blocks = history.split(4096)
         found = [
             [torch.cat([naive_error(each[:, :end], season, p) for each in blocks]) for end in origins] for p in (1, 2)

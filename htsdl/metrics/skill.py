@@ -13,11 +13,14 @@ _CHUNK_CELLS = 2**22
 def skill(actual: Tensor, forecast: Tensor, benchmark: Tensor) -> Tensor:
     """`[series]`: `100 (1 - MSE / benchmark's MSE)` over `[origin, series, step]`, NaN where the benchmark is exact.
 
+    Both are scored on the same dates: those where none of the three is NaN.
+
     Args:
         actual: `[origin, series, step]`.
         forecast: The same shape.
         benchmark: The forecast to beat, in that shape.
     """
+    actual = actual.where(~(forecast.isnan() | benchmark.isnan()), torch.nan)
     own, theirs = ((actual - each).square().nansum((0, 2)) for each in (forecast, benchmark))
     return (100 * (1 - own / theirs)).where(theirs > 1e-20 * actual.square().nansum((0, 2)), torch.nan)
 

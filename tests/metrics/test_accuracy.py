@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from scipy.stats import norm
 
 from htsdl import Hierarchy, HtsdlError
 from htsdl.metrics import distribution, point
+from htsdl.metrics.skill import skill
 from htsdl.metrics.tables import Accuracy
 
 
@@ -39,6 +42,19 @@ def test_signs_holes_and_zero_denominators():
     np.testing.assert_allclose(point.wape(actual, forecast), [0.3, 0, np.nan])
     history = tensor([np.nan, 1, 4], [2, 2, 2], [2, 2, 2])
     np.testing.assert_allclose(point.mase(actual, forecast, history, season=12), [0.5, 0, np.nan])
+
+
+@pytest.mark.parametrize("season", [-1, 0, 1.5])
+def test_a_season_that_is_no_lag_is_refused(season):
+    values = tensor([3, 7], [1, 2], [2, 5])
+    for score in (point.mase, point.rmsse, partial(Accuracy, Hierarchy.from_child_counts([2]))):
+        with pytest.raises(HtsdlError, match="season must be a whole number"):
+            score(values, values + 1, values, season)
+
+
+def test_skill_compares_both_forecasts_on_the_same_dates():
+    forecast, benchmark = tensor([1, np.nan], [1, 9])[None], tensor([2, 9], [2, np.nan])[None]
+    assert skill(torch.zeros_like(forecast), forecast, benchmark).tolist() == [75, 75]
 
 
 def test_the_crps_of_a_normal():

@@ -23,12 +23,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from htsdl.data.calendar import Calendar
+from htsdl.data.calendar import FIRST_YEAR, LAST_YEAR, Calendar
 from htsdl.data.notes import few, quote
 from htsdl.errors import HtsdlError, choices
 
 _YEARS_BEFORE, _YEARS_AFTER = 1, 10
-_FIRST_YEAR, _LAST_YEAR = 1678, 2261
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +118,7 @@ def _library(country: str, **options: Any) -> Any:
 
 def _years(calendar: Calendar, length: int) -> range:
     first, last = (calendar.dates(column, 1)[0].year for column in (0, max(length - 1, 0)))
-    return range(max(first - _YEARS_BEFORE, _FIRST_YEAR), min(last + _YEARS_AFTER, _LAST_YEAR) + 1)
+    return range(max(first - _YEARS_BEFORE, FIRST_YEAR), min(last + _YEARS_AFTER, LAST_YEAR) + 1)
 
 
 @lru_cache(maxsize=512)

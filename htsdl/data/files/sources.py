@@ -35,9 +35,7 @@ def load_table(source: Any, form: Form, notes: Notes, wanted: Collection[str] | 
     """If every `wanted` column is there, the others may be left out."""
     if isinstance(source, Table):
         return source
-    if isinstance(source, Table):
-        table = source
-    elif is_database(source):
+    if is_database(source):
         table = read_database(source, form.query, form.limits, notes)
     elif isinstance(source, str | os.PathLike):
         table = _from_path(Path(os.path.expanduser(source)), form, notes, wanted)

@@ -28,13 +28,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from htsdl.data.calendar import FIRST_YEAR, LAST_YEAR
 from htsdl.data.notes import Notes, quote
 from htsdl.data.parsing.form import Form
 from htsdl.data.parsing.table import as_text, is_text
 from htsdl.data.parsing.written import Written, split_date
 from htsdl.errors import HtsdlError
 
-FIRST_YEAR, LAST_YEAR = 1678, 2261
 _NUMBER = re.compile(r"-?\d{1,19}(\.\d+)?")
 _STEP = re.compile(r"([^\W\d_]+[_ .]?)(\d{1,9})")
 _ORDERS = {"dayfirst": (2, 1, 0), "monthfirst": (2, 0, 1), "yearfirst": (0, 1, 2)}
@@ -136,7 +136,7 @@ class _Parser:
         if kind is None or kind in _ORDERS:
             # The median, so that one mistyped value is pointed out and does not change what all the others mean.
             size = len(f"{middle:.0f}")
-            if whole and size in (6, 8, 10, 12, 14) and 1800 <= middle // 10 ** (size - 4) <= 2100 and size != 10:
+            if whole and size in (6, 8, 12, 14) and 1800 <= middle // 10 ** (size - 4) <= 2100:
                 return self.from_digits([f"{number:.0f}" for number in numbers], size)
             if 1700 <= middle <= 2100 and (numbers < 1700).mean() < 0.1 + 1 / len(numbers):
                 kind = "years"

@@ -136,6 +136,12 @@ def test_a_date_off_the_calendar():
         panel_of(MONTHS).calendar.column("2022-07-02")
 
 
+@pytest.mark.parametrize(("times", "asked"), [(MONTHS, ["2022-08-01", "soon"]), (range(9), [2, 2.5])])
+def test_the_date_that_cannot_be_placed_is_the_one_named(times, asked):
+    with pytest.raises(HtsdlError, match=f"Cannot place '?{asked[1]}'? on"):
+        panel_of(times).calendar.columns(asked)
+
+
 def test_a_week_out_of_step_is_not_taken_for_daily_data():
     dates = MONDAYS.delete(8).insert(8, MONDAYS[8] - pd.Timedelta("1D"))
     with pytest.raises(HtsdlError, match="2020-12-27 on row 8.*data.freq"):
