@@ -22,11 +22,11 @@ MARKED[[3, 1, 5, 6], [0, 1, 2, 2]] = ZERO[[3, 1, 3, 4, 2, 5, 6], [0, 1, 1, 1, 2,
 @dataclass
 class Shut(Naive):
     def predict(self, series, horizon):
-        return replace(super().predict(series, horizon), closed=MARKED)
+        return replace(super().predict(series, horizon), closed=MARKED if horizon == 4 else None)
 
 
-def fit(reconciler):
-    return htsdl.Pipeline(4, "none", Shut(), "finetune", reconciler).fit(PANEL)
+def fit(reconciler, temporal=None):
+    return htsdl.Pipeline(4, "none", Shut(), "finetune", reconciler, temporal=temporal).fit(PANEL)
 
 
 def check(forecast, zero, coherent=True):
@@ -49,8 +49,9 @@ def test_a_fixed_total_is_made_up_by_what_is_open(reconciler):
     torch.testing.assert_close(forecast.mean[0], VALUES[:, -1].sum().expand(4))
 
 
-def test_an_override_opens_only_the_cells_that_it_must():
-    model = fit("mint_robust")
+@pytest.mark.parametrize("temporal", [None, 2])
+def test_an_override_opens_only_the_cells_that_it_must(temporal):
+    model = fit("mint_robust", temporal)
 
     def pinned(*rows):
         plan = [(TREE.ids[node], f"2024-03-0{step + 1}", value) for node, step, value in rows]

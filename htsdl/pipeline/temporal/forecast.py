@@ -84,9 +84,10 @@ class SpanDistribution:
 
 def first_steps(base: BaseForecast, steps: int) -> BaseForecast:
     past = base.past and PastForecasts(base.past.origins, base.past.mean[..., :steps])
-    impulse = None if base.impulse is None else base.impulse[:, :steps]
+    mean, deviation = base.mean[:, :steps], base.deviation[:, :steps]
+    impulse, closed = (None if part is None else part[:, :steps] for part in (base.impulse, base.closed))
     account = base.account and base.account.first(steps)
-    return BaseForecast(base.mean[:, :steps], base.deviation[:, :steps], base.residuals, past, impulse, account=account)
+    return BaseForecast(mean, deviation, base.residuals, past, impulse, closed=closed, account=account)
 
 
 def beside(forecast: Forecast, actual: Tensor, others: dict[str, dict[int, Tensor]]) -> Forecast:
