@@ -16,8 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from htsdl.cli.overrides import restore
-from htsdl.cli.usage import GROUPS
+from htsdl.cli.overrides import CHOICES, restore
 from htsdl.errors import HtsdlError
 from htsdl.options import check_choice
 
@@ -46,7 +45,7 @@ def compose(hydra: Hydra, overrides: Sequence[str], sweep: bool = False) -> dict
     parsed = OverridesParser.create(loader).parse_overrides(list(overrides))
     for override in parsed:
         group = override.key_or_group
-        if group in (*GROUPS, "preset", "end_to_end", "experiment", "hydra/launcher", "hydra/sweeper"):
+        if group in (*CHOICES, "hydra/launcher", "hydra/sweeper"):
             known = loader.get_group_options(group)
             for name in override.sweep_iterator() if override.is_sweep_override() else [override.value()]:
                 check_choice(group, str(getattr(name, "text", name)), known)

@@ -25,6 +25,9 @@ log = logging.getLogger(__name__)
 INPUTS = ("base", "residuals", "data.path", "data.covariates_path", "model", "overrides")
 """The keys that name something to read, which is never written over."""
 
+CHOICES = (*GROUPS, "preset", "end_to_end", "experiment")
+"""The keys that name one config of their group."""
+
 _FOLDERS = ("out", "workdir")
 _COLUMNS = ("data.structure", "data.time", "data.target", "data.per", "labels")
 _SECTIONS = ("data", "study", "end_to_end", *GROUPS)
@@ -57,7 +60,7 @@ def translate(word: str, sweep: bool) -> str:
     if key.startswith("callbacks."):
         key = f"trainer.{key}"
     _check_key(key)
-    if key in (*GROUPS, "preset", "end_to_end", "experiment"):
+    if key in CHOICES:
         if not sweep and ("," in text or text.startswith("[")):
             hint = f", or backtest with compare=[{text.strip('[]')}]" if key == "reconciler" else ""
             raise HtsdlError(f"{word} names several. Add -m to sweep over {text.strip('[]')}{hint}.")
@@ -177,12 +180,4 @@ def _check_key(key: str) -> None:
 def _keys() -> Collection[str]:
     config = yaml.safe_load((resources.files("htsdl.conf") / "config.yaml").read_text("utf-8"))
     plain = [key for key in config if key not in ("defaults", "hydra", *_SECTIONS)]
-    return [
-        *(f"data.{key}" for key in config["data"]),
-        *plain,
-        *GROUPS,
-        "preset",
-        "callbacks",
-        "end_to_end",
-        "experiment",
-    ]
+    return [*(f"data.{key}" for key in config["data"]), *plain, *CHOICES, "callbacks"]

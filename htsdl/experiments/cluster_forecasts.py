@@ -120,7 +120,7 @@ class ManyHierarchies:
         members: Hierarchies in each of four clusters.
         lengths: The shortest and the longest history, in steps.
         passes: Each network's passes over its own series' windows, with no early stop.
-        methods: Clusterers. `hts_cluster` is `two_level` on two levels and `multilevel` on four.
+        methods: Clusterers. `hts_cluster` is `multilevel`.
         forecasters: Their configs' names.
         adapter: `finetune`, or `mix` for the memberships' mix of the clusters' forecasts alone.
         origins: Test dates, evenly spaced. None is all.

@@ -1,1 +1,1 @@
-"""The four stages joined; saving, loading and backtests."""
+"""The four stages joined, with their forecasts, scenarios and backtests."""

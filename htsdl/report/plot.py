@@ -13,7 +13,7 @@ from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.pipeline import Pipeline
 from htsdl.report.charts.changes import MOST_MAPPED, changes_by_level, weights_chart
 from htsdl.report.charts.chart import as_figure
-from htsdl.report.charts.clusters import portraits
+from htsdl.report.charts.clusters import NO_CLUSTERS, portraits
 from htsdl.report.charts.levels import accuracy_charts, change_chart
 from htsdl.report.charts.series import level_chart, node_chart, recent_columns
 from htsdl.report.findings import Findings
@@ -114,7 +114,7 @@ def _series(findings: Findings, levels: Sequence[int] | None, nodes: Chosen, spa
 def _clusters(findings: Findings, levels: Sequence[int] | None) -> Any:
     found, names = portraits(findings), [level.name for level in findings.panel.hierarchy.levels]
     if not found:
-        raise HtsdlError("No level was clustered: each has too few nodes, or the clusterer is none.")
+        raise HtsdlError(NO_CLUSTERS)
     for level in (levels := levels or [max(found)]):
         if level not in found:
             raise HtsdlError(f"The level {names[level]!r} has no clusters. Use one of {[names[k] for k in found]}.")

@@ -9,7 +9,7 @@ from htsdl.errors import HtsdlError
 from htsdl.reconciliation.kalman.reconciler import Kalman
 
 DATES = ["2024-10-01", "2024-11-01", "2024-12-01"]
-NORTH, NORTH_A, NORTH_B = 1, 3, 4
+NORTH, NORTH_A = 1, 3
 
 
 def sales():

@@ -1,4 +1,3 @@
-import base64
 import json
 import os
 import select
@@ -87,9 +86,6 @@ class Browser:
     def draw_all(self):
         self.run("document.querySelectorAll('details').forEach((each) => (each.open = true))")
         self.run("dispatchEvent(new Event('beforeprint'))")
-
-    def screenshot(self):
-        return base64.b64decode(self.call("Page.captureScreenshot")["data"])
 
     @property
     def faults(self):

@@ -14,6 +14,7 @@ from htsdl.clustering.words import marking_words
 from htsdl.metrics.agreement import agreement_by_level
 from htsdl.pipeline.cluster_tables import means_table, members_table
 from htsdl.pipeline.parts import build
+from htsdl.report.charts.clusters import NO_CLUSTERS
 from htsdl.report.findings import Findings
 from htsdl.runtime.ranks import on_every_rank
 
@@ -29,7 +30,6 @@ def run(job: Job) -> Outcome:
     if label is not None:
         labels = [None if clusters is None else clusters.labels for clusters in clustering]
         metrics = metrics.merge(agreement_by_level(panel, labels, label), on="level", how="left")
-    nothing = "No level was clustered: each has too few nodes, or the clusterer is none."
     return Outcome(
         tables={
             "clusters": members_table(panel.hierarchy, clustering),
@@ -38,6 +38,6 @@ def run(job: Job) -> Outcome:
             "metrics": metrics,
         },
         files=report(job, lambda: Findings("cluster", panel, clustering, cluster_scores=metrics)),
-        lines=[what_was_read(panel), show(metrics) if any(clustering) else nothing],
+        lines=[what_was_read(panel), show(metrics) if any(clustering) else NO_CLUSTERS],
         scores={name: float(metrics[name].mean()) for name in ("ami", "nmi", "ari", "silhouette") if name in metrics},
     )

@@ -10,6 +10,7 @@ from torch import Tensor
 from htsdl.errors import HtsdlError
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.reconciliation.linalg.covariance import Covariance
+from htsdl.reconciliation.linalg.factorisation import INDEFINITE
 
 _MOST_NODES = 4000
 _CHUNK_CELLS = 2**21
@@ -95,5 +96,5 @@ def _cholesky(matrices: Tensor, ridge: float) -> Tensor:
         again = failed > 0
         factor[again], failed = torch.linalg.cholesky_ex(matrices[again] + 1e-9 * diagonal[again])
     if failed.any():
-        raise HtsdlError("The covariance is not positive semi-definite. Give a valid one, or residuals instead.")
+        raise HtsdlError(INDEFINITE)
     return factor

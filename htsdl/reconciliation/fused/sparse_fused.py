@@ -160,9 +160,7 @@ def _losses(layout: Layout, cases: list[tuple[Tensor, Tensor, Tensor]], candidat
     for hessian, target, errors in cases:
         size = max(1, _CHUNK_CELLS // (errors[0].numel() * candidates.shape[1]))
         for rows in torch.arange(len(errors), device=errors.device).split(size):
-            moves = fused_lasso(
-                hessian[rows] if len(hessian) > 1 else hessian, target[rows], *candidates[rows].unbind(2)
-            )
+            moves = fused_lasso(hessian[rows], target[rows], *candidates[rows].unbind(2))
             remaining = (errors[rows, :, None, -n_bottom:] - moves) @ layout.summing.T
             losses[rows] += (remaining.square_().sum(1) * weight[rows, None]).sum(2)
     # Ties, as between all the candidates that adjust nothing, must not be broken by rounding.

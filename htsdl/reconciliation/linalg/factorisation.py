@@ -15,7 +15,7 @@ _DENSE_ON_CPU = 300
 _DENSE_ON_GPU = 8192
 # Rounding in a large singular matrix can exceed the first ridge.
 _RIDGE_GROWTH = (1, 1e2, 1e4)
-_INDEFINITE = "The covariance is not positive semi-definite. Give a valid one, or residuals instead."
+INDEFINITE = "The covariance is not positive semi-definite. Give a valid one, or residuals instead."
 
 
 class Factorisation:
@@ -43,7 +43,7 @@ class Factorisation:
             self._cholesky, failed = torch.linalg.cholesky_ex(scaled)
             if not failed:
                 return
-        raise HtsdlError(_INDEFINITE)
+        raise HtsdlError(INDEFINITE)
 
     def _factorise_sparse(self, matrix: sp.csr_matrix, shift: np.ndarray) -> None:
         # Eliminating the least connected nodes first leaves a tree with no fill and a crossed structure with little,
@@ -59,7 +59,7 @@ class Factorisation:
                 if (self._pivots > 0).all() and (lu.perm_r == lu.perm_c).all():
                     self._lower, self._order = lu.L, order[np.argsort(lu.perm_c)]
                     return
-        raise HtsdlError(_INDEFINITE)
+        raise HtsdlError(INDEFINITE)
 
     def solve(self, right: Tensor) -> Tensor:
         """The solution for each column of float64 `right` `[row, column]`."""

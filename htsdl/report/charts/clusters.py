@@ -13,6 +13,7 @@ from htsdl.data.notes import counted
 from htsdl.report.charts.chart import BLUE, Chart, positions
 from htsdl.report.findings import Findings
 
+NO_CLUSTERS = "No level was clustered: each has too few nodes, or the clusterer is none."
 _MOST_CLUSTERS, _MOST_IN_ALL, _MOST_MEMBERS, _LONGEST, _MOST_VALUES = 24, 300, 20, 160, 140_000
 
 

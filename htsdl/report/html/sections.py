@@ -1,4 +1,4 @@
-"""The parts of the page, in the order in which they stand."""
+"""The parts of the page."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from htsdl.pipeline.forecast import Forecast
 from htsdl.pipeline.temporal.forecast import TemporalForecast
 from htsdl.report.charts.changes import changes_by_level, weights_chart
 from htsdl.report.charts.chart import PALETTE, Chart, node_name, shortened
-from htsdl.report.charts.clusters import Portrait, portraits
+from htsdl.report.charts.clusters import NO_CLUSTERS, Portrait, portraits
 from htsdl.report.charts.levels import accuracy_charts, change_chart, method_name
 from htsdl.report.charts.series import level_chart, recent_columns
 from htsdl.report.findings import Findings
@@ -167,7 +167,7 @@ class Sections:
     def clusters(self) -> Markup:
         findings, levels, found = self.findings, self.hierarchy.levels, portraits(self.findings)
         if not found:
-            return tag("p.note", "No level was clustered: each has too few nodes, or the clusterer is none.")
+            return tag("p.note", NO_CLUSTERS)
         panels = {}
         # The finest level opens first, so its nodes have the first claim on the explorer.
         for index, drawn in reversed(found.items()):
