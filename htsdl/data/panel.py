@@ -90,7 +90,7 @@ class Panel:
     def values(self) -> Tensor:
         """`[node, time]`, NaN before a node starts and wherever it is unobserved."""
         values = self._summed()
-        if values.numel() > _SHARED_CELLS and not values.requires_grad:
+        if values.numel() > _SHARED_CELLS and not (self.bottom.requires_grad or values.is_inference()):
             # Its last rows are the bottom series, which need not be held twice.
             object.__setattr__(self, "bottom", values[self.hierarchy.n_upper :])
         return values
@@ -116,7 +116,7 @@ class Panel:
     def _unobserved(self, summing: sp.csr_matrix, observed: Tensor, started: Tensor) -> Tensor:
         """`[row, time]`: where a row of `summing` has no child that is observed, or too much that is estimated."""
         members = np.unique(summing.indices)
-        summed, rows = SparseMap(summing[:, members]), torch.from_numpy(members).long()
+        summed, rows = SparseMap(abs(summing[:, members])), torch.from_numpy(members).long()
         blocks = (self.bottom.detach()[each] for each in rows.split(max(1, _CHUNK_CELLS // self.length)))
         size = torch.cat(
             [each.nan_to_num(0.0, 0.0, 0.0).abs().sum(1) / each.isfinite().sum(1).clamp(min=1) for each in blocks]

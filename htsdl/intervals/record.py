@@ -87,8 +87,8 @@ def _errors(
     errors: np.ndarray,
     windows: np.ndarray,
 ) -> None:
-    horizon = actual.shape[2]
-    dates = np.empty(origins[-1] - origins[0] + horizon, np.bool_)
+    horizon, first = actual.shape[2], origins.min()
+    dates = np.empty(origins.max() - first + horizon, np.bool_)
     for i in range(start, stop):
         dates[:] = False
         for k in range(len(origins)):
@@ -97,7 +97,7 @@ def _errors(
                 error = (actual[k, i, step] - forecast[k, i, step]) / unit
                 seen = (unit > 1e-7 * size) & (size + abs(error) * unit > 1e-3 * unit) & (abs(error) < np.inf)
                 errors[k, i, step] = error if seen else np.nan
-                dates[np.uintp(origins[k] - origins[0] + step)] |= seen
+                dates[np.uintp(origins[k] - first + step)] |= seen
         windows[i] = np.count_nonzero(dates) / horizon
 
 

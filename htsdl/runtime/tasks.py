@@ -79,6 +79,14 @@ def spread(function: Callable[[Item], Result], items: Iterable[Item], threads: i
         yield from [tasks[0](), *map(_received, range(1, len(tasks)))]
 
 
+def alike(value: object) -> bool:
+    """Whether every rank that mirrors this one holds an equal `value`."""
+    if _role.get() != "mirror" or (size := world_size()) == 1:
+        return True
+    dist.all_gather_object(values := [value] * size, value)
+    return all(each == value for each in values)
+
+
 def once(function: Callable[[], Result]) -> Result:
     """What `function` gives on rank zero by itself, on every rank that mirrors it."""
     if _role.get() != "mirror":

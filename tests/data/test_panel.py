@@ -3,10 +3,11 @@ import pandas as pd
 import pytest
 import torch
 
-from htsdl import HtsdlError, read
+from htsdl import Hierarchy, HtsdlError, read
 from htsdl.data.calendar import Calendar
 from htsdl.data.estimates import estimate
 from htsdl.data.layout.frequency import periods
+from htsdl.data.panel import Panel
 
 
 @pytest.fixture
@@ -111,6 +112,23 @@ def test_parents_start_with_their_first_child_and_a_large_panel_holds_its_series
     np.testing.assert_array_equal(panel.values, expected)
     np.testing.assert_array_equal(panel.bottom, expected[3:])
     assert panel.bottom.data_ptr() == panel.values[3].data_ptr()
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_summing_a_large_panel_leaves_its_series_as_they_were(mode, monkeypatch):
+    monkeypatch.setattr("htsdl.data.panel._SHARED_CELLS", 0)
+    bottom = torch.arange(12.0).double().view(4, 3).requires_grad_(mode is torch.no_grad)
+    panel = Panel.from_bottom(Hierarchy.from_summing_matrix(np.vstack([np.ones(4), np.eye(4)])), Calendar(0, 1), bottom)
+    with mode():
+        assert panel.values[0].tolist() == [18, 22, 26]
+    assert torch.equal(panel.bottom, bottom)
+    assert panel.bottom.requires_grad == bottom.requires_grad and not panel.bottom.is_inference()
+
+
+def test_a_difference_is_observed_where_both_of_its_sides_are():
+    hierarchy = Hierarchy.from_summing_matrix(np.array([[1.0, -1], [1, 0], [0, 1]]))
+    panel = Panel.from_bottom(hierarchy, Calendar(0, 1), torch.tensor([[9, np.nan, 7], [1, 2, 3]]))
+    np.testing.assert_array_equal(panel.values[0], [8, np.nan, 4])
 
 
 @pytest.mark.parametrize("freq", ["MS", "ME", "2MS", "3ME", "QS-FEB", "QE-NOV", "2QE-DEC"])

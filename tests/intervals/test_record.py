@@ -7,8 +7,9 @@ from htsdl.intervals.record import Record
 
 
 @pytest.mark.parametrize("power", [1.0, 0.4])
-def test_errors_and_their_sums_match_numpy(power):
-    rng, origins = np.random.default_rng(0), (10, 12, 19)
+@pytest.mark.parametrize("origins", [(10, 12, 19), (19, 17, 10)])
+def test_errors_and_their_sums_match_numpy(power, origins):
+    rng = np.random.default_rng(0)
     forecast, unit = rng.normal(5, 3, (3, 6, 4)), rng.lognormal(size=(3, 6, 4))
     actual = np.where(rng.random(unit.shape) < 0.2, np.nan, forecast + 3 * rng.normal(size=unit.shape))
     # A node that is dead, one that is constant, and one that is known only at the first two origins.

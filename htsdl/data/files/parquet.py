@@ -103,7 +103,7 @@ class Parts:
             for k in range(metadata.num_row_groups):
                 groups.setdefault(file, []).append(k)
                 held += metadata.row_group(k).num_rows
-                if held and (2 * held >= size or done + held == self.n_rows):
+                if held and (2 * held >= size or done + held >= self.n_rows):
                     files = [(each.absolute(), keys[each], own, _stamp(each)) for each, own in groups.items()]
                     yield Piece(self.head.name, files, done, held)
                     groups, done, held = {}, done + held, 0

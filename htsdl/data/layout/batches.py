@@ -86,14 +86,20 @@ def read_batches(source: Any, request: Request, form: Form, notes: Notes, read: 
 
 
 def _batches(parts: Parts, read: Callable[[Piece], _Found | None], notes: Notes) -> Iterator[Rows | None]:
-    """In order. Ranks must stay in step, so nothing is raised or given up before they are all done."""
-    from htsdl.runtime.tasks import spread
+    """In order. Ranks must stay in step, so no batch is refused or given up before they are all done."""
+    from htsdl.runtime.tasks import alike, spread
+    from htsdl.runtime.threads import side_by_side
 
     pieces, stopped = list(parts.pieces(BATCH_ROWS)), None
-    for found, piece in zip(spread(read, pieces, min(len(pieces), _MOST_THREADS)), pieces, strict=True):
+    # Another machine's own copy may hold the same rows in another order, or in other row groups.
+    deal = spread if alike(pieces) else side_by_side
+    changed = HtsdlError(f"{parts.head.name} changed while it was read. Run again.")
+    if sum(piece.n_rows for piece in pieces) != parts.n_rows:
+        raise changed
+    for found, piece in zip(deal(read, pieces, min(len(pieces), _MOST_THREADS)), pieces, strict=True):
         if stopped is None:
             if (found := found or read(piece)) is None:
-                found = _Found(None, HeldNotes(), HtsdlError(f"{piece.name} changed while it was read. Run again."))
+                found = _Found(None, HeldNotes(), changed)
             found.notes.tell(notes)
             stopped = found if found.batches is None else None
             yield from found.batches or ()

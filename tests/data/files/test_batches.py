@@ -66,6 +66,20 @@ def test_a_file_that_is_replaced_while_it_is_read_is_refused(table, tmp_path, mo
         read(tmp_path / "sales", "region/store", "date", "sales")
 
 
+@pytest.mark.parametrize("more", [-20, -1, 1, 20])
+def test_a_file_whose_length_changes_before_it_is_cut_is_refused(more, table, tmp_path, monkeypatch):
+    table[:-20].to_parquet(tmp_path / "sales", row_group_size=9)
+    pieces = batches.Parts.pieces
+
+    def replaced(parts, size):
+        table[: len(table) - 20 + more].to_parquet(tmp_path / "sales", row_group_size=9)
+        return pieces(parts, size)
+
+    monkeypatch.setattr(batches.Parts, "pieces", replaced)
+    with pytest.raises(HtsdlError, match="changed while it was read"):
+        read(tmp_path / "sales", "region/store", "date", "sales")
+
+
 def test_what_depends_on_the_date_alone_is_held_and_saved_once(table, tmp_path):
     weather = pd.DataFrame({"date": table["date"], "heat": table["heat"]}).drop_duplicates()
     apart = read(table[["region", "store", "date", "sales"]].dropna(), covariates_path=weather)

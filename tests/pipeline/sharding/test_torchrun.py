@@ -19,6 +19,7 @@ def test_two_ranks_write_the_same_tables_and_a_failure_leaves_them_whole(ledgers
         (tmp_path / folder).mkdir()
         ledgers.to_csv(tmp_path / folder / "ledgers.csv", index=False)
         ledgers.to_parquet(tmp_path / folder / "ledgers.parquet", row_group_size=110)
+    ledgers[::-1].to_parquet(tmp_path / "two/reversed.parquet", row_group_size=170)
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
@@ -32,7 +33,8 @@ def test_two_ranks_write_the_same_tables_and_a_failure_leaves_them_whole(ledgers
     assert [sum(cause in line for line in errors) for cause in causes] == [2, 2, 2, 1], done.stderr
     assert "Traceback" not in done.stderr
     rows = {path.name: sum(map(int, path.read_text().split())) for path in (tmp_path / "two").glob("*.rows?")}
-    assert rows.pop("elsewhere_parquet.rows0") == len(ledgers) and len(rows) == 4
+    alone = "elsewhere_parquet.rows0", "whole_copies.rows0", "whole_copies.rows1"
+    assert [rows.pop(name) for name in alone] == [len(ledgers)] * 3 and len(rows) == 4
     assert all(0.4 < count / len(ledgers) < 0.6 for count in rows.values())
 
     monkeypatch.chdir(tmp_path / "one")

@@ -25,6 +25,7 @@ JOBS = {
 JOBS |= {
     f"{name}_parquet": [*JOBS[name][1:], "data.path=ledgers.parquet", "report=false"] for name in ("shards", "whole")
 }
+JOBS["whole_copies"] = JOBS["whole_parquet"]
 JOBS["elsewhere_parquet"] = JOBS["shards_parquet"]
 
 
@@ -60,6 +61,7 @@ if __name__ == "__main__":
     for out, words in JOBS.items():
         # A rank that is led needs no data.
         hidden = ["data.path=absent.csv"] if own and not out.startswith("whole") else []
+        hidden += ["data.path=reversed.parquet"] * (own and out == "whole_copies")
         if own and out.startswith("elsewhere"):
             parquet._stamp = lambda file: None
         if status := main([*words, *hidden, f"out={out}"]):
