@@ -10,7 +10,7 @@ from torch import Tensor
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
 from htsdl.progress import track
 
-_CHUNK_CELLS = 1 << 17
+CHUNK_CELLS = 1 << 17
 
 
 class Paths(NamedTuple):
@@ -46,6 +46,7 @@ def in_chunks(
     horizon: int,
     model: Callable[[slice, Tensor], Paths],
     recent: RecentErrors,
+    chunk_cells: int = CHUNK_CELLS,
 ) -> BaseForecast:
     """Forecast `series` from their latest `window` columns.
 
@@ -58,7 +59,7 @@ def in_chunks(
     origins = torch.tensor([*past, length], device=values.device)
     paths, residuals = values.new_empty(len(origins), count, horizon), torch.empty_like(values)
     deviation, impulse = values.new_empty(count, horizon), values.new_empty(count, horizon)
-    size = max(_CHUNK_CELLS // length, 256)
+    size = max(chunk_cells // length, 256)
     for start in track(range(0, count, size), "forecasting"):
         rows = slice(start, start + size)
         result = model(rows, origins)

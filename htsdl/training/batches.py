@@ -32,27 +32,27 @@ class Shard(NamedTuple):
 
 
 class Batches(torch.utils.data.Dataset[Shard]):
-    """Positions among `count` examples: shuffled passes without end, or one pass in order if there is no `seed`."""
+    """Shuffled passes over `examples` without end, or one pass in order if there is no `seed`."""
 
-    def __init__(self, count: int, size: int, rank: int, world_size: int, seed: int | None = None) -> None:
-        self.count, self.size, self.seed = count, min(size, count), seed
+    def __init__(self, examples: Examples, size: int, rank: int, world_size: int, seed: int | None = None) -> None:
+        self.examples, self.size, self.seed = examples, min(size, len(examples)), seed
         self.rank, self.world_size = rank, world_size
         self._orders: dict[int, np.ndarray] = {}
 
     def __len__(self) -> int:
         """The batches in one pass."""
-        return -(-self.count // self.size)
+        return -(-len(self.examples) // self.size)
 
     def __getitem__(self, step: int) -> Shard:
         positions = torch.from_numpy(self._positions(step))
         own = positions[self.rank :: self.world_size].contiguous()
         if not len(own):
             # An idle rank must still join the all-reduce, so it computes an example that counts for nothing.
-            return Shard(positions[:1], 0.0)
-        return Shard(own, 1 / (self.count if self.seed is None else self.size), len(own))
+            return Shard(self.examples[positions[:1]], 0.0)
+        return Shard(self.examples[own], 1 / (len(self.examples) if self.seed is None else self.size), len(own))
 
     def _positions(self, step: int) -> np.ndarray:
-        count, first = self.count, step * self.size
+        count, first = len(self.examples), step * self.size
         if self.seed is None:
             return np.arange(first, min(first + self.size, count))
         if count == self.size:

@@ -45,6 +45,19 @@ class ExampleSet(Dataset[Any]):
         return Example(self.examples, range(len(self))[key])
 
 
+class _Positions:
+    """Examples that are their own positions."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, positions: torch.Tensor) -> torch.Tensor:
+        return positions
+
+
 class _Steps(DistributedSampler[Shard]):
     """`length` of `batches`, from wherever `start` says that training stands. Lightning shards it no further."""
 
@@ -73,7 +86,7 @@ def loader(
 
     With a `seed`, an epoch is `steps` shuffled batches from step `start()` on. Without, it is one pass in order.
     """
-    batches = Batches(len(examples), size, *place, seed)
+    batches = Batches(_Positions(len(examples)), size, *place, seed)
     # Inside a joblib worker the default start method is one that a DataLoader cannot use.
     method = "fork" if "fork" in multiprocessing.get_all_start_methods() else "spawn"
     return DataLoader(

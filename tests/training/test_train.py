@@ -143,7 +143,7 @@ def test_nan_stops_with_the_step_and_keeps_the_last_good_checkpoint(tmp_path, mo
 @given(st.integers(1, 30), st.integers(1, 12), st.integers(1, 5))
 def test_shards_count_every_example_once(count, size, ranks):
     for seed in (None, 3):
-        loaders = [Batches(count, size, own, ranks, seed) for own in range(ranks)]
+        loaders = [Batches(torch.arange(count), size, own, ranks, seed) for own in range(ranks)]
         steps = range(len(loaders[0]) if seed is None else count)
         weights = torch.zeros(count)
         for shard in (loader[step] for loader in loaders for step in steps):
