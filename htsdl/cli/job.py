@@ -158,11 +158,12 @@ class Job:
             return
         from htsdl.data.writing.sheets import check_rows
         from htsdl.hierarchy.temporal import spans_of
-        from htsdl.pipeline.backtest import backtest_origins
+        from htsdl.pipeline.backtest import backtest_origins, least_history
 
         steps = horizon if temporal is None else sum(horizon // span for span in spans_of(temporal))
         if self.command == "backtest":
-            steps *= len(backtest_origins(panel.length, horizon, self.config["windows"], self.config["stride"]))
+            windows = self.config["windows"], self.config["stride"], least_history(temporal)
+            steps *= len(backtest_origins(panel.length, horizon, *windows))
         check_rows(panel.hierarchy.n_nodes * steps, "backtest" if self.command == "backtest" else "forecast")
 
     def write(self, outcome: Outcome, label: str | None = None) -> None:

@@ -39,7 +39,7 @@ class Task:
     devices: Sequence[str]
 
     def __call__(self, config: DictConfig) -> float:
-        """Returns the job's first score, for sweepers that optimise."""
+        """Returns the job's first score, for sweepers that optimise, or the worst possible if it has none."""
         hydra = HydraConfig.get()
         number = int(hydra.job.num)
         folders = {"out": str(Path(self.out, str(number))), "workdir": str(Path(self.workdir, str(number)))}
@@ -55,7 +55,7 @@ class Task:
             start = time.perf_counter()
             record |= worker.launch(job, environment, f"[{number}] ", self.records)
         self._keep(record | {"seconds": round(time.perf_counter() - start, 1)})
-        return next(iter(record.get("scores", {}).values()), math.inf)
+        return next(iter(record.get("scores", {}).values()), -math.inf if job.command == "cluster" else math.inf)
 
     def _keep(self, record: dict[str, Any]) -> None:
         # Under Slurm each of a job's tasks comes here.

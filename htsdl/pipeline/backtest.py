@@ -82,8 +82,7 @@ def backtest(
         quantiles: The quantile columns of `forecasts`.
     """
     horizon, quantiles = pipeline.horizon, check_quantiles(quantiles)
-    least = 2 if pipeline.temporal is None else LEAST_HISTORY * spans_of(pipeline.temporal)[0]
-    origins = backtest_origins(panel.length, horizon, windows, stride, least)
+    origins = backtest_origins(panel.length, horizon, windows, stride, least_history(pipeline.temporal))
     reconcilers = _reconcilers(compare)
     naive = Pipeline(horizon, "none", BASELINE, "mix", "none", "cpu", seed=pipeline.seed)
     actual = torch.stack([panel.values[:, origin : origin + horizon] for origin in origins]).cpu()
@@ -114,6 +113,11 @@ def backtest(
     spans = {method: [window.spans for window in scored[method]] for method in (OURS, *reconcilers)}
     by_span = None if pipeline.temporal is None else span_scores(panel.hierarchy, actual, spans, pipeline.seed)
     return Backtest(origins, by_level, by_node, pd.concat(frames, ignore_index=True), forecast, panel, by_span)
+
+
+def least_history(temporal: int | Sequence[int] | None) -> int:
+    """The steps that the first fit needs."""
+    return 2 if temporal is None else LEAST_HISTORY * spans_of(temporal)[0]
 
 
 def backtest_origins(

@@ -121,6 +121,7 @@ class Forecast:
 
         `alert` is `new`, `ended`, `level_shift`, `outlier`, `unseen_driver` or `unusual_forecast`.
         """
+        _ALERTS.pop(self, None)
         return alerts_table(self.hierarchy, alerts_of(self))
 
     def __repr__(self) -> str:
@@ -163,7 +164,7 @@ class SummedForecast(Forecast):
 
 
 def alerts_of(forecast: Forecast) -> pd.DataFrame:
-    """As `find_alerts` gives them. They are kept, since a run wants them for its table and again for its report."""
+    """As `find_alerts` gives them. The latest are kept, since a run's report wants them after its table."""
     if forecast.panel is None:
         raise HtsdlError("This forecast has no history of its own. Ask the whole forecast for its alerts.")
     if forecast not in _ALERTS:

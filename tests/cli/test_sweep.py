@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from htsdl.cli import worker
+from htsdl.cli import sweep, worker
 from htsdl.errors import HtsdlError
 
 # A study that records its devices and process. With `meet`, it waits until that many jobs are running at once.
@@ -54,6 +54,16 @@ def test_jobs_are_ranked_and_a_failure_loses_no_other(htsdl, sales, keys, in_pro
     assert "horizon must be" in table["error"][2] and "2 of 4 jobs failed" in printed.err
     assert sorted(os.listdir(out)) == [".htsdl.json", "1", "3", "config.yaml", "sweep.csv"]
     assert sorted(os.listdir()) == [out.name, f"{out}.work", "sales.csv"]
+
+
+@pytest.mark.parametrize(("command", "direction"), [("backtest", min), ("cluster", max)])
+def test_an_optimising_sweeper_never_prefers_a_job_that_failed(command, direction, htsdl, sales, keys, monkeypatch):
+    results, scores = iter([{"error": "It failed."}, {"error": None, "scores": {"score": 0.5}}]), []
+    call = sweep.Task.__call__
+    monkeypatch.setattr(worker, "launch", lambda *_: next(results))
+    monkeypatch.setattr(sweep.Task, "__call__", lambda task, config: scores.append(call(task, config)))
+    htsdl(command, "-m", *keys[:-1], "seed=0,1", status=1)
+    assert len(scores) == 2 and direction(scores) == 0.5
 
 
 def test_a_mistake_common_to_all_jobs_stops_the_sweep_before_it_starts(htsdl, sales, keys):

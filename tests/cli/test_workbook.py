@@ -80,3 +80,10 @@ def test_a_table_too_long_for_a_sheet_is_refused_before_fitting(command, sales, 
     monkeypatch.setattr(sheets, "MOST_ROWS", 35 if command == "forecast" else 100)
     monkeypatch.delattr(Pipeline, "fit")
     assert "format=parquet" in htsdl(command, *keys, "format=xlsx", status=1).err
+
+
+def test_a_temporal_backtest_counts_only_the_windows_that_it_will_run(sales, keys, htsdl, monkeypatch):
+    """Two blocks of 28 days leave room for one window, where a plain backtest has three."""
+    monkeypatch.setattr(sheets, "MOST_ROWS", 1)
+    words = "temporal=[1,28]", "horizon=28", "stride=1", "format=xlsx"
+    assert f"{12 * 29} rows" in htsdl("backtest", *keys[:-1], *words, status=1).err

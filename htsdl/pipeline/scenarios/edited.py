@@ -25,9 +25,9 @@ def as_overrides(source: Any, panel: Panel, horizon: int) -> Any:
             periods = Periods.of(by, dates, panel)
             shares = np.vstack([periods.behind, periods.ahead])
             period = pd.Index(periods.dates.map(_wall)).get_indexer(cells["ds"].map(_wall))
-            if (period < 0).any() or (shares[:, period] % 1).any():
+            if (wrong := (period < 0) | (shares[:, period] % 1).any(0)).any():
                 raise HtsdlError(
-                    f"{source} changes a sum by {by} from {cells['ds'].iloc[period.argmin()]}, which is not a run of "
+                    f"{source} changes a sum by {by} from {cells['ds'].iloc[wrong.argmax()]}, which is not a run of "
                     "whole steps that this horizon finishes. Undo that, and change single steps."
                 )
             inside = shares[:, period] > 0
