@@ -44,7 +44,7 @@ class ClusterMeans:
 
     def spread(self, values: Tensor) -> Tensor:
         """Mix `[..., series, step]` into `[..., node, step]` by membership. Units stay those of `values`."""
-        return torch.cat([_mix(link.memberships, values[..., link.rows, :]) for link in self.links], -2)
+        return torch.cat([weighted_means(link.memberships, values[..., link.rows, :]) for link in self.links], -2)
 
     @property
     def members(self) -> SeriesBatch:
@@ -115,7 +115,8 @@ def member_scale(values: Tensor, season: int) -> Tensor:
 
 def _gather(links: list[Link] | tuple[Link, ...], values: Tensor) -> Tensor:
     parts = [
-        _mix(None if link.memberships is None else link.memberships.T, values[..., link.nodes, :]) for link in links
+        weighted_means(None if link.memberships is None else link.memberships.T, values[..., link.nodes, :])
+        for link in links
     ]
     return torch.cat(parts, -2)
 
@@ -124,7 +125,7 @@ def _gather_driver(links: list[Link], values: Tensor) -> Tensor:
     return torch.cat([_gather(links, block) for block in values.split(32, 1)], 1)
 
 
-def _mix(weights: Tensor | None, values: Tensor) -> Tensor:
+def weighted_means(weights: Tensor | None, values: Tensor) -> Tensor:
     """Weighted averages over the values that are there; NaN where none is."""
     if weights is None:
         return values

@@ -8,7 +8,6 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
@@ -16,14 +15,13 @@ from htsdl.data.calendar import Calendar, show_date
 from htsdl.data.drivers.alike import covariates_like, regions_like
 from htsdl.data.drivers.covariate import Covariate, Driver
 from htsdl.data.drivers.holidays import Holidays
-from htsdl.data.estimates import estimate
 from htsdl.data.limits import Limits
+from htsdl.data.parents import Children
 from htsdl.hierarchy.hierarchy import Hierarchy
-from htsdl.hierarchy.sparse import SparseMap
 
 __all__ = ["Covariate", "Panel"]
 
-_CHUNK_CELLS, _SHARED_CELLS = 2**19, 2**23
+_LARGE_CELLS = 2**23
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,47 +87,11 @@ class Panel:
     @cached_property
     def values(self) -> Tensor:
         """`[node, time]`, NaN before a node starts and wherever it is unobserved."""
-        values = self._summed()
-        if values.numel() > _SHARED_CELLS and not (self.bottom.requires_grad or values.is_inference()):
+        values = _children(self).summed()
+        if values.numel() > _LARGE_CELLS and not (self.bottom.requires_grad or values.is_inference()):
             # Its last rows are the bottom series, which need not be held twice.
             object.__setattr__(self, "bottom", values[self.hierarchy.n_upper :])
         return values
-
-    def _summed(self) -> Tensor:
-        observed = self.bottom.isfinite()
-        if observed.all():
-            return self.hierarchy.aggregate(self.bottom)
-        time, height = torch.arange(self.length, device=self.bottom.device), max(1, _CHUNK_CELLS // self.length)
-        started, filled = time >= self.start[:, None], self.bottom.nan_to_num(0.0, 0.0, 0.0)
-        holed = (observed != started).any(1).nonzero()[:, 0]
-        for rows in holed.split(height) if len(holed) else ():
-            filled[rows] += estimate(self.bottom[rows], self.calendar.season) * (started[rows] & ~observed[rows])
-        values = self.hierarchy.aggregate(filled)
-        del filled
-        unobserved = time < torch.from_numpy(self._node_starts()).to(time.device)[:, None]
-        if len(holed):
-            summing = self.hierarchy.summing_matrix
-            nodes = np.unique(summing[:, holed.numpy(force=True)].tocsc().indices)
-            unobserved[torch.from_numpy(nodes).long()] = self._unobserved(summing[nodes], observed, started)
-        return values.masked_fill_(unobserved, torch.nan)
-
-    def _unobserved(self, summing: sp.csr_matrix, observed: Tensor, started: Tensor) -> Tensor:
-        """`[row, time]`: where a row of `summing` has no child that is observed, or too much that is estimated."""
-        members = np.unique(summing.indices)
-        summed, rows = SparseMap(abs(summing[:, members])), torch.from_numpy(members).long()
-        blocks = (self.bottom.detach()[each] for each in rows.split(max(1, _CHUNK_CELLS // self.length)))
-        size = torch.cat(
-            [each.nan_to_num(0.0, 0.0, 0.0).abs().sum(1) / each.isfinite().sum(1).clamp(min=1) for each in blocks]
-        )
-        width, found = max(8, _CHUNK_CELLS // len(rows)), []
-        for seen, begun in zip(observed[rows].split(width, 1), started[rows].split(width, 1)):
-            estimated = (begun & ~seen).double() - self.max_estimated * begun
-            found.append((summed(seen.double()) == 0) | (summed(size[:, None] * estimated) > 0))
-        return torch.cat(found, 1)
-
-    def _node_starts(self) -> np.ndarray:
-        summing = self.hierarchy.summing_matrix
-        return np.asarray(np.minimum.reduceat(self.start.cpu().numpy()[summing.indices], summing.indptr[:-1]))
 
     @cached_property
     def nonnegative(self) -> bool:
@@ -224,7 +186,7 @@ class Panel:
 
     def _cells(self, levels: int | str | Sequence[int | str] | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The node, column and value of every cell of those levels from its node's start on."""
-        hierarchy, start = self.hierarchy, self._node_starts()
+        hierarchy, start = self.hierarchy, _children(self).node_starts()
         if levels is not None:
             chosen = [hierarchy.level_index(level) for level in ([levels] if isinstance(levels, int | str) else levels)]
             start[~np.isin(hierarchy.level_of, chosen)] = self.length
@@ -252,3 +214,16 @@ class Panel:
         if self.holidays:
             lines.append("holidays: " + ", ".join(self.holidays.codes))
         return "\n  ".join([*lines, *(f"note: {note}" for note in self.notes)])
+
+
+def excerpt(panel: Panel, nodes: np.ndarray | None = None, columns: slice = slice(None)) -> Tensor:
+    """`panel.values[nodes, columns]`. Of a large panel that has not been summed, no more is summed than that."""
+    if "values" in vars(panel) or panel.hierarchy.n_nodes * panel.length <= _LARGE_CELLS:
+        return panel.values[slice(None) if nodes is None else nodes, columns]
+    return (_children(panel) if nodes is None else _children(panel).of(nodes)).summed(columns)
+
+
+def _children(panel: Panel) -> Children:
+    return Children(
+        panel.hierarchy.summing_matrix, panel.bottom, panel.start, panel.calendar.season, panel.max_estimated
+    )

@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 
 from htsdl.clustering.protocol import Clustering
-from htsdl.data.panel import Panel
+from htsdl.data.panel import Panel, excerpt
 from htsdl.data.spans import at_span
 from htsdl.errors import HtsdlError
 from htsdl.intervals.sums import Sums
@@ -162,8 +162,8 @@ class Findings:
     @cached_property
     def sizes(self) -> np.ndarray:
         """`[node]`: the mean absolute value over the latest seasons, by which nodes rank in importance."""
-        recent = self.panel.values[:, -max(2 * self.panel.calendar.season, 28) :]
-        return recent.nan_to_num(0.0).abs().mean(1).numpy(force=True)
+        recent = excerpt(self.panel, columns=slice(-max(2 * self.panel.calendar.season, 28), None))
+        return (torch.cat([each.abs().nansum(1) for each in recent.split(2**14)]) / recent.shape[1]).numpy(force=True)
 
 
 def _history(forecast: Forecast) -> Panel:

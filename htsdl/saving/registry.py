@@ -64,7 +64,7 @@ CLASSES = {
     "blend_fit": "htsdl.forecasting.blend.forecaster.Fit",
     "window": "htsdl.forecasting.window.Window",
     "seen": "htsdl.forecasting.blend.seen.Seen",
-    "restating": "htsdl.forecasting.blend.restating.Restating",
+    "restating": "htsdl.forecasting.blend.restating.ordinary.Restating",
     "combiner": "htsdl.forecasting.blend.combiner.Combiner",
     "blend_errors": "htsdl.forecasting.blend.errors.Errors",
     "month_days": "htsdl.forecasting.blend.effects.calendar.MonthDays",

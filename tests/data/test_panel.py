@@ -7,7 +7,7 @@ from htsdl import Hierarchy, HtsdlError, read
 from htsdl.data.calendar import Calendar
 from htsdl.data.estimates import estimate
 from htsdl.data.layout.frequency import periods
-from htsdl.data.panel import Panel
+from htsdl.data.panel import Panel, excerpt
 
 
 @pytest.fixture
@@ -106,7 +106,7 @@ def test_covariates_in_a_table_of_their_own(sales, save):
 
 def test_parents_start_with_their_first_child_and_a_large_panel_holds_its_series_once(monkeypatch):
     rows = pd.DataFrame({"a": list("xxxxxyy"), "b": list("pppqqrr"), "ds": [1, 2, 3, 2, 3, 2, 3], "y": np.arange(7.0)})
-    monkeypatch.setattr("htsdl.data.panel._SHARED_CELLS", 0)
+    monkeypatch.setattr("htsdl.data.panel._LARGE_CELLS", 0)
     panel, nan = read(rows, "a/b", "ds", "y", date_format="steps"), np.nan
     expected = [[0, 9, 12], [0, 4, 6], [nan, 5, 6], [0, 1, 2], [nan, 3, 4], [nan, 5, 6]]
     np.testing.assert_array_equal(panel.values, expected)
@@ -116,7 +116,7 @@ def test_parents_start_with_their_first_child_and_a_large_panel_holds_its_series
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 def test_summing_a_large_panel_leaves_its_series_as_they_were(mode, monkeypatch):
-    monkeypatch.setattr("htsdl.data.panel._SHARED_CELLS", 0)
+    monkeypatch.setattr("htsdl.data.panel._LARGE_CELLS", 0)
     bottom = torch.arange(12.0).double().view(4, 3).requires_grad_(mode is torch.no_grad)
     panel = Panel.from_bottom(Hierarchy.from_summing_matrix(np.vstack([np.ones(4), np.eye(4)])), Calendar(0, 1), bottom)
     with mode():
@@ -138,3 +138,13 @@ def test_days_fall_into_the_months_and_quarters_that_pandas_counts(freq):
     np.testing.assert_array_equal(
         periods(Calendar(edges[1].isoformat(), freq), days), (expected - 1 - ("E" not in freq[:3])).clip(-1)
     )
+
+
+@pytest.mark.parametrize("columns", [slice(None), slice(-9, None), slice(3, 7), slice(-1, None)])
+def test_an_excerpt_of_a_large_panel_is_summed_by_itself(holed, columns, monkeypatch):
+    whole, panel = (read(holed, "region/store", "date", "sales") for _ in range(2))
+    monkeypatch.setattr("htsdl.data.panel._LARGE_CELLS", 0)
+    for nodes in (None, np.array([4, 0]), np.array([1, 3, 3])):
+        expected = whole.values[slice(None) if nodes is None else nodes, columns]
+        np.testing.assert_array_equal(excerpt(panel, nodes, columns), expected)
+    assert "values" not in vars(panel)

@@ -11,7 +11,7 @@ from htsdl.forecasting.account import Account, Events, Response
 from htsdl.forecasting.blend.effects.protocol import HOLIDAYS, SEASON, Cause, Effect
 from htsdl.forecasting.blend.events.closures import ANY
 from htsdl.forecasting.blend.history import History
-from htsdl.forecasting.blend.restating import Restated
+from htsdl.forecasting.blend.restating.ordinary import Restated
 
 
 def account(

@@ -20,7 +20,7 @@ from htsdl.forecasting.blend.effects.table import Table
 from htsdl.forecasting.blend.history import History, history_of, tidy
 from htsdl.forecasting.blend.planned import from_siblings
 from htsdl.forecasting.blend.priors import Groups
-from htsdl.forecasting.blend.restating import Restated, Restating
+from htsdl.forecasting.blend.restating.ordinary import Restated, Restating
 from htsdl.forecasting.blend.seasons.cycles import Cycles
 from htsdl.forecasting.blend.seen import Seen
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from htsdl.data.notes import quote
-from htsdl.data.panel import Panel
+from htsdl.data.panel import Panel, excerpt
 from htsdl.pipeline.explaining.explanation import BASELINE, RECONCILIATION, Explanation
 from htsdl.pipeline.explaining.wording import number, steps
 
@@ -34,7 +34,7 @@ def unusual_forecasts(
     horizon = explanation.mean.shape[1]
     if not (width := min(horizon, panel.length // 2)):
         return
-    history, mean = panel.values[:, -(year + horizon) :], explanation.mean.mean(1)
+    history, mean = excerpt(panel, columns=slice(-(year + horizon), None)), explanation.mean.mean(1)
     chunks = history.split(max(1, _CHUNK_CELLS // history.shape[1]))
     low, high, noise, sale = torch.cat([_usual(chunk, width) for chunk in chunks], 1).to(mean)
     # A node that has sold nothing is measured by the sales of the others.

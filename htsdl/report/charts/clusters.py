@@ -6,15 +6,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from htsdl.adapting.cluster_means import cluster_means
+from htsdl.adapting.cluster_means import member_scale, weighted_means
 from htsdl.clustering.words import marking_words
 from htsdl.data.notes import counted
+from htsdl.data.panel import Panel, excerpt
 from htsdl.report.charts.chart import BLUE, Chart, positions
 from htsdl.report.findings import Findings
 
 NO_CLUSTERS = "No level was clustered: each has too few nodes, or the clusterer is none."
 _MOST_CLUSTERS, _MOST_IN_ALL, _MOST_MEMBERS, _LONGEST, _MOST_VALUES = 24, 300, 20, 160, 140_000
+_MOST_AVERAGED = 10_000
+"""Of a larger level, so many evenly spaced nodes make the means that are drawn."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,6 @@ def portraits(findings: Findings) -> dict[int, list[Portrait]]:
     if not clustered:
         return {}
     panel = findings.clustered_panel
-    means = cluster_means(panel, findings.clustering, horizon=0)
     words: dict[tuple[str, int], list[dict[str, Any]]] = {}
     for word in marking_words(panel, findings.clustering).to_dict("records"):
         words.setdefault((word["level"], word["cluster"]), []).append(word)
@@ -55,7 +59,8 @@ def portraits(findings: Findings) -> dict[int, list[Portrait]]:
     for index, clusters in clustered.items():
         level, labels = panel.hierarchy.levels[index], clusters.labels.numpy(force=True)
         memberships, sizes = clusters.memberships.numpy(force=True), findings.sizes[level.nodes]
-        counts = np.bincount(labels)
+        counts, sample = np.bincount(labels), np.arange(0, len(level), -(-len(level) // _MOST_AVERAGED))
+        means = weighted_means(clusters.memberships[sample].T, _scaled(panel, level.start + sample, width))
         for cluster in np.lexsort((-counts, -np.bincount(labels, sizes)))[
             : min(most, np.count_nonzero(counts))
         ].tolist():
@@ -63,8 +68,8 @@ def portraits(findings: Findings) -> dict[int, list[Portrait]]:
             typical = members[np.argsort(-memberships[members, cluster], kind="stable")]
             drawn = level.start + typical[np.linspace(0, len(members) - 1, min(count, len(members))).astype(int)]
             lines = np.full((count, width + 1), np.nan)
-            lines[: len(drawn), :-1] = (panel.values[drawn, -width:] / means.scale[drawn, None]).numpy(force=True)
-            mean = means.series.values[means.links[index].rows][cluster, -width:].numpy(force=True)
+            lines[: len(drawn), :-1] = _scaled(panel, drawn, width).numpy(force=True)
+            mean = means[cluster].numpy(force=True)
             marks = words.get((level.name, cluster), [])
             title = (
                 f"{cluster} ({counted(len(members), 'node')}) {', '.join(mark['word'] for mark in marks[:2])}".strip()
@@ -79,6 +84,12 @@ def portraits(findings: Findings) -> dict[int, list[Portrait]]:
             )
             found.setdefault(index, []).append(portrait)
     return found
+
+
+def _scaled(panel: Panel, nodes: np.ndarray, width: int) -> Tensor:
+    blocks = np.array_split(nodes, len(nodes) * panel.length // 2**19 + 1)
+    parts = (excerpt(panel, block) for block in blocks if len(block))
+    return torch.cat([each[:, -width:] / member_scale(each, panel.calendar.season)[:, None] for each in parts])
 
 
 def _chart(title: str, dates: np.ndarray, mean: np.ndarray, repeated: np.ndarray, members: np.ndarray) -> Chart:

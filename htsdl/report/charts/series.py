@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from htsdl.data.panel import Panel, excerpt
 from htsdl.report.charts.chart import BLUE, INK, ORANGE, PALETTE, Chart, Trace, literal, node_name, positions
 from htsdl.report.findings import Outlook
 
@@ -25,7 +26,7 @@ def recent_columns(outlook: Outlook) -> int:
 def node_chart(outlook: Outlook, node: int, columns: int) -> Chart:
     """One node over the latest `columns`. A trace's `meta` names the array whose row it draws."""
     panel = outlook.panel
-    history = {"x": positions(panel.dates[-columns:]), "y": panel.values[node, -columns:].numpy(force=True)}
+    history = {"x": positions(panel.dates[-columns:]), "y": _latest(panel, node, columns)}
     traces: list[Trace] = []
     for index, window in enumerate(outlook.windows):
         single, first = len(window.dates) == 1, index == len(outlook.windows) - 1
@@ -67,7 +68,7 @@ def level_chart(outlook: Outlook, index: int, sizes: np.ndarray, columns: int) -
     for node, colour in zip(nodes, PALETTE):
         line = {"color": colour, "width": 1.3}
         shared = {"name": literal(node_name(panel.hierarchy, node), 40), "mode": "lines", "legendgroup": str(node)}
-        traces.append({**shared, "x": dates, "y": panel.values[node, -columns:].numpy(force=True), "line": line})
+        traces.append({**shared, "x": dates, "y": _latest(panel, node, columns), "line": line})
         for x, window in zip(ahead, outlook.windows):
             dashed = {"line": line | {"dash": "dot", "width": 1.8}, "mode": "lines" if len(x) > 1 else "markers"}
             traces.append({**shared, **dashed, "x": x, "y": window.arrays["mean"][node], "showlegend": False})
@@ -81,3 +82,7 @@ def level_chart(outlook: Outlook, index: int, sizes: np.ndarray, columns: int) -
 
 def _axes() -> dict[str, Trace]:
     return {"xaxis": {"showgrid": False, "showline": True}, "yaxis": {"hoverformat": ",.4~r"}}
+
+
+def _latest(panel: Panel, node: int, columns: int) -> np.ndarray:
+    return excerpt(panel, np.array([node]), slice(-columns, None))[0].numpy(force=True)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from htsdl.data.panel import excerpt
 from htsdl.hierarchy.hierarchy import Hierarchy
 from htsdl.pipeline.backtest import BASELINE
 from htsdl.pipeline.explaining.wording import steps
@@ -43,7 +44,7 @@ def explorer(findings: Findings, wanted: Sequence[int], budget: int) -> tuple[np
 
     views: list[dict[str, Any]] = []
     for name, outlook, count, shown in zip(names, outlooks, columns, recent):
-        arrays = {"history": outlook.panel.values[nodes, -count:].numpy(force=True)}
+        arrays = {"history": excerpt(outlook.panel, nodes, slice(-count, None)).numpy(force=True)}
         for index, window in enumerate(outlook.windows):
             arrays |= {f"{key}{index}": values[nodes] for key, values in window.arrays.items()}
         chart = node_chart(outlook, 0, count)
@@ -136,7 +137,7 @@ def _facts(findings: Findings, nodes: np.ndarray) -> list[dict[str, Any]]:
     unit = steps(1, panel.calendar).removeprefix("1 ")
     if forecast is not None and findings.kind == "forecast":
         count = min(len(forecast.dates), panel.length)
-        mean, before = forecast.mean[nodes].mean(1), panel.values[nodes, -count:].nanmean(1)
+        mean, before = forecast.mean[nodes].mean(1), excerpt(panel, nodes, slice(-count, None)).nanmean(1)
         facts.append((f"Forecast per {unit}", "number", mean.numpy(force=True)))
         change = ((mean - before) / before.abs()).numpy(force=True)
         facts.append((f"Against the last {steps(count, panel.calendar)}", "change", change))

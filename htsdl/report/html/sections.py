@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from htsdl.data.notes import counted
+from htsdl.data.panel import excerpt
 from htsdl.pipeline.backtest import BASELINE, OURS
 from htsdl.pipeline.explaining.wording import date, number, score, share, steps
 from htsdl.pipeline.forecast import Forecast
@@ -233,7 +234,10 @@ class Sections:
         forecast, scores = findings.forecast, findings.scores
         if forecast is not None and findings.kind == "forecast":
             top, count = self.hierarchy.levels[0], min(len(forecast.dates), panel.length)
-            mean, before = forecast.mean[top.nodes].mean(1), panel.values[top.nodes, -count:].nanmean(1)
+            mean, before = (
+                forecast.mean[top.nodes].mean(1),
+                excerpt(panel, np.arange(top.start, top.stop), slice(-count, None)).nanmean(1),
+            )
             unit = steps(1, panel.calendar).removeprefix("1 ")
             pinned = ", with overrides" if forecast is not findings.unpinned else ""
             tiles.append((number(float(mean.sum())), f"forecast per {unit}, over all series{pinned}"))

@@ -202,7 +202,9 @@ def test_hours_follow_the_wall_clock_across_a_change_of_time(make_shop):
 def test_the_ridge_solver_matches_torch():
     columns = torch.randn(2, 5, 7, 30, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     gram, sums = columns @ columns.mT, columns[..., 0]
-    torch.testing.assert_close(ridges._solve(gram, sums), torch.linalg.solve(gram, sums))
+    prior, ridge = gram[0, 0] / 9, sums.abs()
+    expected = torch.linalg.solve(gram + prior + ridge.diag_embed(), sums)
+    torch.testing.assert_close(ridges._solve(gram, prior, ridge, sums), expected)
 
 
 @pytest.mark.parametrize(("freq", "length", "horizon"), [("D", 1470, 28), ("W-MON", 220, 6)])

@@ -9,14 +9,14 @@ from hypothesis import strategies as st
 
 from htsdl.data.calendar import Calendar
 from htsdl.data.panel import Covariate
-from htsdl.forecasting.blend import dividing
 from htsdl.forecasting.blend.clock import clock_of
 from htsdl.forecasting.blend.effects.covariates import Prices
 from htsdl.forecasting.blend.family import Family
 from htsdl.forecasting.blend.fitting import sums
 from htsdl.forecasting.blend.fitting.ridges import Equations, Ridges
 from htsdl.forecasting.blend.history import History
-from htsdl.forecasting.blend.parents import Inheritance
+from htsdl.forecasting.blend.restating import dividing
+from htsdl.forecasting.blend.restating.parents import Inheritance
 from htsdl.forecasting.blend.seasons.cycles import Cycles
 from htsdl.hierarchy.sparse import SparseMap
 

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import htsdl
 from htsdl.cli.main import main
+from htsdl.data.panel import Panel
 from htsdl.pipeline.sharding.models import ShardModels
 from htsdl.pipeline.sharding.split import deal
 from htsdl.pipeline.stages import Stages
@@ -116,3 +117,24 @@ def test_the_shards_warn_once(ledgers, caplog, threads):
 )
 def test_a_stage_that_needs_all_owners_gets_them(ledgers, options):
     assert ShardModels.of(htsdl.Pipeline(3, **options)._stages, read(ledgers)) is None
+
+
+def test_the_command_sums_only_shards_and_excerpts_and_writes_the_same(ledgers, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ledgers.to_csv("ledgers.csv", index=False)
+    words = [
+        "data.path=ledgers.csv",
+        "data.structure=dept/item",
+        "data.per=shop",
+        "data.covariates=[promo]",
+        "horizon=3",
+    ]
+    words += ["clusterer.min_nodes=8", "clusterer.n_clusters=2"]
+    assert main([*words, "out=whole"]) == 0
+    summed, values = [], Panel.values.func
+    monkeypatch.setattr("htsdl.data.panel._LARGE_CELLS", 0)
+    monkeypatch.setattr(Panel.values, "func", lambda panel: summed.append(len(panel.bottom)) or values(panel))
+    assert main([*words, "out=parts"]) == 0
+    assert 0 < max(summed) < 0.6 * len(read(ledgers).bottom)
+    for name in ("forecast.csv", "alerts.csv", "report.html"):
+        assert (tmp_path / "parts" / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()

@@ -17,7 +17,6 @@ import torch
 from torch import Tensor
 
 from htsdl.forecasting.account import Events
-from htsdl.forecasting.blend.dividing import Levels, Life, divide, exposed, levels, lifted
 from htsdl.forecasting.blend.effects.calendar import MonthDays, WorkingDays
 from htsdl.forecasting.blend.effects.covariates import Flags, Numbers, Prices
 from htsdl.forecasting.blend.effects.holidays import PublicHolidays
@@ -31,7 +30,8 @@ from htsdl.forecasting.blend.events.shocks import Shocks
 from htsdl.forecasting.blend.events.silences import Silences
 from htsdl.forecasting.blend.fitting.regression import Regression, slots_of
 from htsdl.forecasting.blend.history import History, row_blocks, threads_for, tidy
-from htsdl.forecasting.blend.parents import Inheritance
+from htsdl.forecasting.blend.restating.dividing import Levels, Life, divide, exposed, levels, lifted
+from htsdl.forecasting.blend.restating.parents import Inheritance
 from htsdl.runtime.threads import side_by_side
 
 EFFECTS = (Prices(), Flags(), Numbers(), PublicHolidays(), WorkingDays(), MonthDays())

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from htsdl.forecasting.blend.dividing import Levels
 from htsdl.forecasting.blend.family import Family
 from htsdl.forecasting.blend.kernels import restating as kernel
+from htsdl.forecasting.blend.restating.dividing import Levels
 from htsdl.hierarchy.sparse import SparseMap
 from htsdl.runtime.kernels import blank, compiled, launch
 

@@ -1,0 +1,1 @@
+"""Taking effects and events out of the history."""
