@@ -37,7 +37,8 @@ class Children:
     def summed(self, columns: slice = slice(None)) -> Tensor:
         """`[node, column]`, as `Panel.values`. Estimates draw on all columns."""
         bottom, time = self.bottom[:, columns], torch.arange(self.bottom.shape[1], device=self.bottom.device)[columns]
-        if (observed := bottom.isfinite()).all():
+        observed = torch.from_numpy(np.isfinite(bottom.numpy(force=True))).to(bottom.device)
+        if observed.all():
             return SparseMap(self.summing)(bottom)
         started, filled = time >= self.start[:, None], bottom.nan_to_num(0.0, 0.0, 0.0)
         holed = (observed != started).any(1).nonzero()[:, 0]

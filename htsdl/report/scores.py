@@ -12,6 +12,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -61,7 +62,11 @@ class Scores:
 
     def nodes(self, name: str, method: str = OURS) -> np.ndarray:
         """`[node]`: one score."""
-        return self.by_node[name].to_numpy()[self.by_node["method"] == method]
+        return self.by_node[name].to_numpy()[self._rows.get(method, [])]
+
+    @cached_property
+    def _rows(self) -> dict[str, np.ndarray]:
+        return dict(self.by_node.groupby("method", observed=True).indices)
 
 
 class PastAccuracy(NamedTuple):

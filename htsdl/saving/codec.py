@@ -41,7 +41,7 @@ class Encoder:
             return {"kind": "tuple", "items": self(list(value), where)}
         # Not lists alone: Hydra's `instantiate` hands a stage sequences of its own.
         if isinstance(value, Sequence) and not isinstance(value, bytes):
-            return [self(item, where) for item in value]
+            return [item if type(item) is str else self(item, where) for item in value]
         if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
             return {"kind": "dict", "items": {key: self(item, f"{where}.{key}") for key, item in value.items()}}
         if isinstance(value, torch.Tensor):
