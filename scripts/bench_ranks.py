@@ -5,7 +5,8 @@
     python scripts/bench_ranks.py accuracy [--businesses 6000]
 
 `ledgers` has a hierarchy for each business, and so shards. `m5` is one large hierarchy. Both print the wall time, each
-rank's CPU time and peak memory, and how far the forecasts differ. Wall time needs an idle core for each rank.
+rank's CPU time and peak memory, and how far the forecasts differ. Wall time needs an idle core for each rank,
+and cores that share a cache or memory slow each other, so as many separate jobs are timed at once too.
 `accuracy` scores the ledgers' held-out year with shards and without.
 """
 
@@ -16,6 +17,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pandas as pd
@@ -53,6 +55,10 @@ def compare(folder: Path, ranks: int, keys: list[str]) -> None:
     alone, together = (run(count, folder / str(count), keys) for count in (1, ranks))
     first, second = (pd.read_parquet(folder / f"{k}/forecast.parquet").select_dtypes("floating") for k in (1, ranks))
     print(f"speed-up: {alone / together:.2f}; largest difference: {(first - second).abs().max().max():g}")
+    print(f"{ranks} separate jobs at once:")
+    with ThreadPoolExecutor(ranks) as pool:
+        apart_seconds = max(pool.map(lambda k: run(1, folder / f"separate{k}", keys), range(ranks)))
+    print(f"these cores allow a speed-up of {ranks * alone / apart_seconds:.2f} at most")
 
 
 def warm_up(folder: Path, keys: list[str]) -> None:
