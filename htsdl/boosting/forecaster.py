@@ -29,7 +29,7 @@ from htsdl.runtime.placement import accelerator_for
 from htsdl.runtime.ranks import from_rank_zero, in_group, world_size
 from htsdl.runtime.seeds import seeded
 from htsdl.runtime.settings import Runtime
-from htsdl.runtime.tasks import once, shared
+from htsdl.runtime.sharing.tasks import once, shared
 from htsdl.training.train import Schedule, train
 from htsdl.training.weights import weights_of
 

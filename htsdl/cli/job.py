@@ -122,7 +122,7 @@ class Job:
             return function()
         from htsdl.runtime.devices import launched
         from htsdl.runtime.ranks import on_every_rank
-        from htsdl.runtime.tasks import mirrored
+        from htsdl.runtime.sharing.tasks import mirrored
 
         def together() -> Result:
             with mirrored():

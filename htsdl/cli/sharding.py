@@ -23,7 +23,7 @@ from htsdl.pipeline.sharding.joining import Means
 from htsdl.reconciliation.protocol import Reconciler
 from htsdl.report.scores import PastAccuracy, Scores, past_accuracy
 from htsdl.runtime.memory import release_freed
-from htsdl.runtime.tasks import together
+from htsdl.runtime.sharing.tasks import together
 
 
 class Made(NamedTuple):

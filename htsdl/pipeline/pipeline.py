@@ -40,7 +40,7 @@ from htsdl.runtime.clock import time_limit
 from htsdl.runtime.placement import accelerated
 from htsdl.runtime.ranks import on_every_rank
 from htsdl.runtime.settings import Logger, Recording, Runtime, Trainer
-from htsdl.runtime.tasks import lead, mirrored
+from htsdl.runtime.sharing.tasks import lead, mirrored
 from htsdl.saving import store
 from htsdl.saving.retired import Retired, renew
 from htsdl.saving.retired_panels import as_fitted

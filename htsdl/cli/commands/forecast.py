@@ -26,7 +26,7 @@ from htsdl.pipeline.pipeline import Pipeline
 from htsdl.report.findings import Findings
 from htsdl.runtime.devices import launched
 from htsdl.runtime.ranks import rank
-from htsdl.runtime.tasks import lead
+from htsdl.runtime.sharing.tasks import lead
 
 
 def run(job: Job) -> Outcome:

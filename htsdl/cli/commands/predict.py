@@ -35,7 +35,7 @@ from htsdl.pipeline.parts import build
 from htsdl.pipeline.pipeline import Pipeline, load
 from htsdl.report.findings import Findings
 from htsdl.runtime.devices import launched
-from htsdl.runtime.tasks import lead
+from htsdl.runtime.sharing.tasks import lead
 from htsdl.saving import store
 
 log = logging.getLogger(__name__)

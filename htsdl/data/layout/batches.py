@@ -87,7 +87,7 @@ def read_batches(source: Any, request: Request, form: Form, notes: Notes, read: 
 
 def _batches(parts: Parts, read: Callable[[Piece], _Found | None], notes: Notes) -> Iterator[Rows | None]:
     """In order. Ranks must stay in step, so no batch is refused or given up before they are all done."""
-    from htsdl.runtime.tasks import alike, spread
+    from htsdl.runtime.sharing.tasks import alike, spread
     from htsdl.runtime.threads import side_by_side
 
     pieces, stopped = list(parts.pieces(BATCH_ROWS)), None

@@ -23,7 +23,7 @@ from htsdl.forecasting.blend.rows import adjusted, group_terms, restored, scaled
 from htsdl.forecasting.blend.seasons.profiles import Seasons
 from htsdl.forecasting.moving_averages import decayed_mean
 from htsdl.progress import track
-from htsdl.runtime.tasks import shared
+from htsdl.runtime.sharing.tasks import shared
 from htsdl.runtime.threads import side_by_side
 
 CHUNK_CELLS = 1 << 19

@@ -27,7 +27,7 @@ from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
 from htsdl.forecasting.window import Window
 from htsdl.runtime.kernels import compiled
 from htsdl.runtime.settings import Runtime
-from htsdl.runtime.tasks import shared
+from htsdl.runtime.sharing.tasks import shared
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from htsdl.forecasting.neural.windows import WindowCutter, Windows
 from htsdl.forecasting.protocol import BaseForecast, PastForecasts, SeriesBatch
 from htsdl.runtime.placement import accelerator_for
-from htsdl.runtime.tasks import shared
+from htsdl.runtime.sharing.tasks import shared
 
 _CHUNK_STEPS = 2**15
 

@@ -33,7 +33,7 @@ from htsdl.reconciliation.protocol import Unlearned
 from htsdl.runtime.memory import release_freed
 from htsdl.runtime.placement import accelerated
 from htsdl.runtime.settings import Logger, Runtime
-from htsdl.runtime.tasks import once, spread
+from htsdl.runtime.sharing.tasks import once, spread
 
 Kept = TypeVar("Kept")
 

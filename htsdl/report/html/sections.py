@@ -236,7 +236,7 @@ class Sections:
             top, count = self.hierarchy.levels[0], min(len(forecast.dates), panel.length)
             mean, before = (
                 forecast.mean[top.nodes].mean(1),
-                excerpt(panel, np.arange(top.start, top.stop), slice(-count, None)).nanmean(1),
+                excerpt(panel, columns=slice(-count, None))[top.nodes].nanmean(1),
             )
             unit = steps(1, panel.calendar).removeprefix("1 ")
             pinned = ", with overrides" if forecast is not findings.unpinned else ""

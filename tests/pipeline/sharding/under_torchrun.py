@@ -13,6 +13,7 @@ from htsdl.forecasting.blend import combiner
 from htsdl.forecasting.neural import held_out
 from htsdl.pipeline.sharding import split
 from htsdl.pipeline.stages import Stages
+from htsdl.runtime.sharing import parcels
 
 KEYS = ["data.path=ledgers.csv", "data.covariates=[promo]", "horizon=3", "trainer=cpu"]
 OWNERS, FEW = ["data.structure=dept/item", "data.per=shop"], ["clusterer.min_nodes=8", "clusterer.n_clusters=2"]
@@ -38,6 +39,7 @@ def shrink(set_to):
     """Several chunks of rows. Two ranks cannot share the combiner's three evenly."""
     set_to(combiner, "_chunks", lambda task, order: [rows.sort().values for rows in order.tensor_split(3)])
     set_to(held_out, "_CHUNK_STEPS", 500)
+    set_to(parcels, "_LEAST_BYTES", 500)
     set_to(batches, "BATCH_ROWS", 100)
 
 

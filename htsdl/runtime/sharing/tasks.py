@@ -6,18 +6,18 @@ others hold only the task that it sends them. Tasks and results are pickled, as 
 
 from __future__ import annotations
 
-import pickle
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import Context, ContextVar, copy_context
 from functools import partial
 from itertools import islice
-from typing import Any, Literal, TypeVar, cast
+from typing import Literal, TypeVar, cast
 
 import torch.distributed as dist
 
-from htsdl.runtime.ranks import alone, from_rank_zero, on_every_rank, rank, world_size
+from htsdl.runtime.ranks import alone, on_every_rank, rank, world_size
 from htsdl.runtime.settings import Trainer
+from htsdl.runtime.sharing.parcels import broadcast, received, send
 from htsdl.runtime.threads import side_by_side
 
 Item = TypeVar("Item")
@@ -43,7 +43,7 @@ def lead(function: Callable[[], Result], trainer: Trainer) -> Result | None:
         with _as(copy_context()), alone():
             result = function()
         for other in range(1, dist.get_world_size()):
-            _send(None, other)
+            send(None, other)
         return result
 
     return on_every_rank(leader, trainer, others=_serve)
@@ -60,10 +60,8 @@ def shared(function: Callable[[Item], Result], items: Iterable[Item], threads: i
         return
     own, waiting = dist.get_rank(), iter(items)
     while len(batch := list(islice(waiting, size))) > 1:
-        results = [_by_itself(function, batch[own])] if own < len(batch) else []
-        dist.all_gather_object(packed := [b""] * size, _packed(results))
-        for other in range(len(batch)):
-            yield from results if other == own else pickle.loads(packed[other])
+        result = _by_itself(function, batch[own]) if own < len(batch) else None
+        yield from [broadcast(result, other) for other in range(len(batch))]
     yield from map(function, batch)
 
 
@@ -75,8 +73,8 @@ def spread(function: Callable[[Item], Result], items: Iterable[Item], threads: i
     waiting = iter(items)
     while tasks := [partial(_by_itself, function, item) for item in islice(waiting, dist.get_world_size())]:
         for other, task in enumerate(tasks[1:], 1):
-            _send(task, other)
-        yield from [tasks[0](), *map(_received, range(1, len(tasks)))]
+            send(task, other)
+        yield from [tasks[0](), *map(received, range(1, len(tasks)))]
 
 
 def alike(value: object) -> bool:
@@ -91,8 +89,9 @@ def once(function: Callable[[], Result]) -> Result:
     """What `function` gives on rank zero by itself, on every rank that mirrors it."""
     if _role.get() != "mirror":
         return function()
-    packed = from_rank_zero(b"" if rank() else _packed(_by_itself(lambda _: function(), None)))
-    return cast(Result, pickle.loads(packed))
+    if world_size() == 1:
+        return _by_itself(lambda _: function(), None)
+    return cast(Result, broadcast(None if rank() else _by_itself(lambda _: function(), None), 0))
 
 
 def together(function: Callable[[], object]) -> None:
@@ -101,15 +100,15 @@ def together(function: Callable[[], object]) -> None:
         function()
         return
     for other in (others := range(1, dist.get_world_size())):
-        _send(partial(_discarding, function), other)
+        send(partial(_discarding, function), other)
     role.run(function)
     for other in others:
-        _received(other)
+        received(other)
 
 
 def _serve() -> None:
-    while (task := _received(0)) is not None:
-        _send(task(), 0)
+    while (task := received(0)) is not None:
+        send(task(), 0)
 
 
 def _by_itself(function: Callable[[Item], Result], item: Item) -> Result:
@@ -119,21 +118,6 @@ def _by_itself(function: Callable[[Item], Result], item: Item) -> Result:
 
 def _discarding(function: Callable[[], object]) -> None:
     function()
-
-
-def _packed(value: object) -> bytes:
-    import cloudpickle
-
-    return bytes(cloudpickle.dumps(value))
-
-
-def _send(value: object, to: int) -> None:
-    dist.send_object_list([_packed(value)], to)
-
-
-def _received(source: int) -> Any:
-    dist.recv_object_list(box := [b""], source)
-    return pickle.loads(box[0])
 
 
 @contextmanager

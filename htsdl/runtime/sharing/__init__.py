@@ -1,0 +1,1 @@
+"""Tasks that ranks or threads share, and how their results travel."""
